@@ -1,0 +1,1 @@
+"""Moments and failure probabilities of FEniCSx models."""

@@ -1,0 +1,1 @@
+"""The ``dolfinx-cvs`` command."""
