@@ -1,1 +1,98 @@
-"""Moments and failure probabilities of FEniCSx models."""
+"""Fast, unbiased moments and failure probabilities of FEniCSx models.
+
+Names that need DOLFINx are imported when first used, so the rest works without it.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from dolfinx_cvs import controls
+from dolfinx_cvs.drivers.aggregate import aggregate
+from dolfinx_cvs.drivers.estimate import estimate
+from dolfinx_cvs.drivers.multilevel import multilevel
+from dolfinx_cvs.drivers.reliability import FailureProbability, failure_probability
+from dolfinx_cvs.drivers.result import Estimate, ModelReport, MultilevelResult, Result
+from dolfinx_cvs.drivers.stored import load_samples
+from dolfinx_cvs.inputs.fields import RandomField
+from dolfinx_cvs.inputs.kernels import Exponential, Matern, SquaredExponential
+from dolfinx_cvs.inputs.marginals import gamma, lognormal
+from dolfinx_cvs.sampling.failures import SampleError
+from dolfinx_cvs.sampling.hierarchy import Hierarchy
+from dolfinx_cvs.sampling.model import FunctionModel, Model
+from dolfinx_cvs.sampling.parallel import split
+from dolfinx_cvs.sampling.store import StoreError
+
+if TYPE_CHECKING:
+    from dolfinx_cvs import plots, problems
+    from dolfinx_cvs.fem.jit import compile_expression
+    from dolfinx_cvs.fem.linear import LinearModel
+    from dolfinx_cvs.fem.nonlinear import NonlinearModel
+    from dolfinx_cvs.fem.parameters import Region
+    from dolfinx_cvs.fem.petsc import SolverError
+    from dolfinx_cvs.fem.points import FieldValue, PointValue
+    from dolfinx_cvs.fem.refinement import h_hierarchy, p_hierarchy, quadrature_space
+
+__version__ = "0.1.0"
+
+_IN_FEM = {
+    "FieldValue": "points",
+    "LinearModel": "linear",
+    "NonlinearModel": "nonlinear",
+    "PointValue": "points",
+    "Region": "parameters",
+    "SolverError": "petsc",
+    "compile_expression": "jit",
+    "h_hierarchy": "refinement",
+    "p_hierarchy": "refinement",
+    "quadrature_space": "refinement",
+}
+
+__all__ = [
+    "Estimate",
+    "Exponential",
+    "FailureProbability",
+    "FieldValue",
+    "FunctionModel",
+    "Hierarchy",
+    "LinearModel",
+    "Matern",
+    "Model",
+    "ModelReport",
+    "MultilevelResult",
+    "NonlinearModel",
+    "PointValue",
+    "RandomField",
+    "Region",
+    "Result",
+    "SampleError",
+    "SolverError",
+    "SquaredExponential",
+    "StoreError",
+    "aggregate",
+    "compile_expression",
+    "controls",
+    "estimate",
+    "failure_probability",
+    "gamma",
+    "h_hierarchy",
+    "load_samples",
+    "lognormal",
+    "multilevel",
+    "p_hierarchy",
+    "plots",
+    "problems",
+    "quadrature_space",
+    "split",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("plots", "problems"):
+        return importlib.import_module(f"{__name__}.{name}")
+    if name in _IN_FEM:
+        return getattr(importlib.import_module(f"{__name__}.fem.{_IN_FEM[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

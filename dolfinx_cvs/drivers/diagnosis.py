@@ -1,0 +1,105 @@
+"""What the samples say about themselves: warnings, and each model's correlation."""
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.drivers.result import MOMENT_NAMES
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.estimator import Moments
+from dolfinx_cvs.statistics.power_sums import nonzero
+from dolfinx_cvs.statistics.tails import largest_tail_index
+
+FEW_SAMPLES = 30
+FEW_DEGREES_OF_FREEDOM = 5.0
+IMPOSSIBLE_DEVIATION = 8.0
+
+
+def named(flags: Array) -> str:
+    """Name the moments that are flagged, from flags of shape ``(outputs, order)``."""
+    names = [name.replace("_", " ") for name, flag in zip(MOMENT_NAMES, flags.any(axis=0)) if flag]
+    text = "the " + " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+    return (
+        text if len(flags) == 1 else f"{text} of {flags.any(axis=1).sum()} of {len(flags)} outputs"
+    )
+
+
+def tail_index(ensemble: Ensemble) -> Array:
+    """Return, per output, an order above which the target's moments appear to be infinite."""
+    previews = (
+        s.preview[..., g.index(ensemble.target)]
+        for g, s in ensemble.samples.items()
+        if ensemble.target in g
+    )
+    return largest_tail_index(np.concatenate(list(previews)))[:, None]
+
+
+def warnings_about(ensemble: Ensemble, moments: Moments, names: list[str], few: int) -> list[str]:
+    """Say where the samples cannot support the estimate or its error bar."""
+    warnings = []
+    size = int(ensemble.size(ensemble.target))
+    varies = moments.errors > 0
+    if size < few:
+        warnings.append(f"{size} high-fidelity samples are too few to trust an error bar")
+    if not varies.any():
+        warnings.append(
+            "the response was the same in every sample, so the error bars are zero; "
+            "a rare event may have been missed"
+        )
+    if (heavy := varies & (tail_index(ensemble) < 2 * np.arange(1, moments.order + 1))).any():
+        warnings.append(
+            f"the response has so heavy a tail that the error bar of {named(heavy)} may not hold"
+        )
+    if (shaky := varies & ~heavy & (moments.freedom < FEW_DEGREES_OF_FREEDOM)).any():
+        warnings.append(
+            f"the error bar of {named(shaky)} rests on a few extreme samples and is itself "
+            "uncertain; take more samples"
+        )
+    if (negative := (moments.values < 0) & (np.arange(moments.order) % 2 == 1)).any():
+        warnings.append(
+            f"the unbiased estimate of {named(negative)} is negative, so what is derived from it "
+            "is meaningless; take more samples"
+        )
+    for model, known in ensemble.known.items():
+        seen, exact = ensemble.shared((model,), pooled=True), ensemble.exact(model)
+        spread = np.sqrt(np.maximum(seen.central, exact.central)[0, :, 0, 1, 0, 1] / seen.count)
+        gap = np.abs(seen.mean - exact.mean)[0, :, 0]
+        if len(known) > 1 and (gap > IMPOSSIBLE_DEVIATION * spread + 1e-9).any():
+            warnings.append(
+                f"the samples of {names[model]} contradict its known mean, which biases the result"
+            )
+    return warnings
+
+
+def failure_warnings(skipped: int, retried: int, draws: int) -> list[str]:
+    """Say what failed draws mean for the result."""
+    warnings = []
+    if skipped:
+        warnings.append(
+            f"{skipped} of {draws} draws failed and were skipped; failures are seldom random, "
+            "so the result may be biased"
+        )
+    if retried:
+        warnings.append(
+            f"{retried} of {draws} draws failed at first and were retried; the result is biased "
+            "if a retry can give another response"
+        )
+    return warnings
+
+
+def correlation(ensemble: Ensemble, model: int) -> float | None:
+    """Return a model's correlation with the target, if they were sampled together."""
+    pair = (ensemble.target, model)
+    if not any(set(pair) <= set(group) for group in ensemble.groups):
+        return None
+    products = ensemble.shared(pair, pooled=True).central[0, :, :, 1, :, 1]
+    spread = np.sqrt(products[:, 0, 0] * products[:, 1, 1])
+    return float(np.median((products[:, 0, 1] / nonzero(spread))[spread >= np.median(spread)]))
+
+
+def paired(ensemble: Ensemble, names: list[str]) -> dict[str, Array]:
+    """Return the first responses of the target and of the models sampled with it."""
+    group = max((g for g in ensemble.groups if ensemble.target in g), key=len)
+    preview = ensemble.samples[group].preview
+    preview = preview[~np.isnan(preview[:, 0, 0])]
+    labels = [name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names)]
+    return {labels[model]: preview[..., i] for i, model in enumerate(group)}

@@ -1,0 +1,115 @@
+"""When a run may stop: its tolerances, and the signs that they cannot be met."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.drivers.diagnosis import named, tail_index
+from dolfinx_cvs.drivers.result import MOMENT_NAMES
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.estimator import Moments
+
+# Of each moment, or of the same power of the standard deviation where that is larger.
+DEFAULT_TOLERANCES = np.array([0.01, 0.05, 0.1, 0.1])
+NEAR_ZERO = 0.01
+STAGNATION_SAMPLES = 200_000
+STAGNATION_GROWTH = 256
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What the user asked for.
+
+    Attributes:
+        rtol: The relative tolerance of each moment, or ``None`` for the default tolerances.
+        atol: The absolute tolerance of each moment.
+        budget: The most to spend, in solves.
+    """
+
+    rtol: Array | None
+    atol: Array
+    budget: float
+
+    @classmethod
+    def checked(cls, rtol: Any, atol: Any, budget: float | None, order: int) -> Goal:
+        """Reject bad arguments."""
+        if budget is not None and not 0 < budget < np.inf:
+            raise ValueError(f"budget must be a positive number of solves, not {budget}")
+        relative, absolute = _per_moment("rtol", rtol, order), _per_moment("atol", atol, order)
+        given = rtol is not None or atol is not None
+        if given and not (relative + absolute).all():
+            raise ValueError("rtol and atol are both zero, which no sample can meet")
+        return cls(relative if given else None, absolute, np.inf if budget is None else budget)
+
+    @property
+    def spends_budget(self) -> bool:
+        """Whether the run goes on until its budget is spent."""
+        return self.rtol is None and self.budget < np.inf
+
+    @property
+    def success(self) -> str:
+        """Why a run that met this goal ended."""
+        if self.spends_budget:
+            return "the budget was spent"
+        return f"the {'default ' * (self.rtol is None)}tolerance was met"
+
+    def allowed(self, magnitudes: Array, units: Array) -> Array:
+        """Return the standard errors allowed for moments of these sizes, both in ``units``."""
+        if self.rtol is None:
+            return DEFAULT_TOLERANCES[: units.shape[1]] * np.maximum(magnitudes, 1.0)
+        return self.atol / units + self.rtol * magnitudes
+
+    def tolerances(self, moments: Moments, margin: float = 0.0) -> Array:
+        """Return the standard errors allowed, in standardised units.
+
+        Args:
+            moments: The current estimate.
+            margin: By how many standard errors to take the moments as larger than estimated.
+        """
+        return self.allowed(moments.magnitudes + margin * moments.errors, moments.units)
+
+    def hopeless(
+        self, ensemble: Ensemble, moments: Moments, history: list[dict[str, float]]
+    ) -> tuple[Array, list[str]]:
+        """Return which moments of which outputs cannot meet their tolerance, and why."""
+        errors = moments.errors
+        short = errors > self.tolerances(moments)
+        infinite = (errors > 0) & (tail_index(ensemble) < np.arange(1, moments.order + 1))
+        zero = short & (moments.magnitudes < 3 * errors) & (errors < NEAR_ZERO) & (self.atol == 0)
+        stagnant = short & ~infinite & _stagnant(ensemble, moments, history)
+        causes = (
+            (infinite, "the tail is so heavy that {} appears to be infinite"),
+            (zero, "{} is too near zero to have a relative error; give atol as well"),
+            (stagnant, "the error of {} has stopped shrinking; the moment may be infinite"),
+        )
+        reasons = [text.format(named(flags)) for flags, text in causes if flags.any()]
+        return infinite | zero | stagnant, reasons
+
+
+def _per_moment(name: str, tolerance: Any, order: int) -> Array:
+    values = np.asarray(0.0 if tolerance is None else tolerance, dtype=float)
+    if values.shape not in ((), (order,)) or not np.all((values >= 0) & (values < np.inf)):
+        raise ValueError(
+            f"{name} must be a positive number, or one for each of the {order} moments, "
+            f"not {tolerance!r}"
+        )
+    return np.broadcast_to(values, order)
+
+
+def _stagnant(ensemble: Ensemble, moments: Moments, history: list[dict[str, float]]) -> Array:
+    """Flag moments whose relative error has not halved while it should have fallen 16-fold."""
+    names = MOMENT_NAMES[: moments.order]
+    rounds = np.array(
+        [[e.get(key, np.nan) for key in ("equivalent_solves", *names)] for e in history]
+    )
+    rounds = rounds[~np.isnan(rounds).any(axis=1)]
+    earlier = rounds[rounds[:, 0] * STAGNATION_GROWTH <= rounds[-1, 0], 1:]
+    if not len(earlier) or max(s.sums.size for s in ensemble.samples.values()) < STAGNATION_SAMPLES:
+        return np.zeros_like(moments.values, dtype=bool)
+    unimproved = rounds[-2:, 1:].min(axis=0) > np.median(earlier, axis=0) / 2
+    # A moment near zero looks the same, but its absolute error does shrink.
+    return unimproved & (moments.errors > 5 * NEAR_ZERO)

@@ -1,0 +1,117 @@
+"""The choice of estimator: the named methods as choices of folds and weights."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.statistics.ensemble import Ensemble, Sample
+from dolfinx_cvs.statistics.estimator import ERROR_BARS, WEIGHTS, Moments, combine, smallest_sample
+
+
+def check_whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
+    """Return an argument as an ``int``, accepting ``1e4``, or say what is wrong with it."""
+    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
+    if not whole or isinstance(value, bool) or not least <= int(value) <= most:
+        bounds = f"from {least} to {most}" if most < np.inf else f"of at least {least}"
+        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}")
+    return int(value)
+
+
+@dataclass(frozen=True)
+class Method:
+    """How samples become an estimate; :func:`dolfinx_cvs.estimate` describes the arguments."""
+
+    order: int
+    folds: int
+    weights: Any
+    error_bars: str
+    raw: bool
+
+    @classmethod
+    def checked(cls, moments: int, folds: int, weights: Any, error_bars: str, raw: bool) -> Method:
+        """Reject bad arguments."""
+        moments, folds = check_whole("moments", moments, 1, 4), check_whole("folds", folds, 1)
+        if folds == 2:
+            raise ValueError(
+                "folds=2 would correlate the folds and spoil the error bar: use 3 or more, "
+                "or 1 for unsplit control variates"
+            )
+        if isinstance(weights, str) and weights not in WEIGHTS:
+            raise ValueError(f"weights must be numbers or one of {list(WEIGHTS)}, not {weights!r}")
+        if error_bars not in ERROR_BARS:
+            raise ValueError(f"error_bars must be one of {list(ERROR_BARS)}, not {error_bars!r}")
+        return cls(moments, folds, weights, error_bars, raw)
+
+    @property
+    def fixed(self) -> bool:
+        """Whether the weights are given."""
+        return not isinstance(self.weights, str)
+
+    def with_controls(self, count: int) -> Method:
+        """Return the method for ``count`` controls: only fitted weights need folds."""
+        weights = self.weights
+        if self.fixed:
+            weights = np.asarray(weights, dtype=float)
+            weights = weights[:, None] if weights.ndim == 1 else weights
+            fits = weights.shape in ((), (count, 1), (count, self.order))
+            if not fits or not np.isfinite(weights).all():
+                raise ValueError(
+                    f"weights must be finite: one number, one for each of the {count} controls, "
+                    f"or an array of shape ({count}, {self.order}); got {self.weights!r}"
+                )
+            weights = np.broadcast_to(weights, (count, self.order))
+        folds = self.folds if count and not self.fixed else 1
+        return Method(self.order, folds, weights, self.error_bars, self.raw)
+
+    @property
+    def smallest(self) -> int:
+        """The fewest draws of a group."""
+        return smallest_sample(self.order, self.folds)
+
+    def check_size(self, what: str, size: int) -> None:
+        """Reject a sample that is too small for an error bar."""
+        if size < self.smallest:
+            folds = f" in {self.folds} folds" if self.folds > 1 else ""
+            raise ValueError(
+                f"too few samples: {what} has {size}, and moments={self.order}{folds} "
+                f"needs at least {self.smallest}"
+            )
+
+    def known_moments(self, name: str, known: Array, outputs: int) -> Array:
+        """Return a control's exact moments with shape ``(orders, outputs)``."""
+        if len(known) < self.order:
+            raise ValueError(
+                f"{name} has {len(known)} known moments, but moments={self.order} needs "
+                f"{self.order}: give more, or none so that they are sampled"
+            )
+        known = known.reshape(len(known), -1)
+        if known.shape[1] != outputs:
+            raise ValueError(
+                f"{name} has known moments for {known.shape[1]} outputs, not {outputs}"
+            )
+        return known
+
+    def ensemble(
+        self, samples: Mapping[Group, Sample], known: Mapping[int, Array]
+    ) -> Ensemble | None:
+        """Return the groups that are large enough to use, if one of them holds the target."""
+        usable = {g: s for g, s in samples.items() if s.sums.count.min() >= 2 * self.order}
+        if not any(0 in group for group in usable) or (self.fixed and len(usable) < len(samples)):
+            return None
+        return Ensemble(usable, known, raw=self.raw)
+
+    def combine(self, ensemble: Ensemble) -> Moments:
+        """Return the target's moments."""
+        weights = self._by_group(ensemble.groups) if self.fixed else self.weights
+        return combine(ensemble, weights, self.error_bars)
+
+    def _by_group(self, groups: Sequence[Group]) -> dict[Group, Array]:
+        """Subtract each control in the shared group and add it back in its own."""
+        shared = np.vstack([np.ones(self.order), -self.weights]).T
+        return {group: (shared if 0 in group else -shared)[:, list(group)] for group in groups}

@@ -1,0 +1,116 @@
+"""A result as a table, for terminals and notebooks. It works from ``Result.to_dict()``."""
+
+import html
+import math
+import textwrap
+from collections.abc import Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+
+Rows: TypeAlias = list[list[str]]
+
+STATISTICS = ("mean", "variance", "third_moment", "fourth_moment", "std", "skewness", "kurtosis")
+LISTED_OUTPUTS = 4
+
+
+def rounded(value: float | None, error: float | None) -> str:
+    """Return a value with the digits that its error supports, and one more."""
+    if value is None or not math.isfinite(value):
+        return "undefined"
+    if not error or not value or not math.isfinite(error):
+        return f"{value:.6g}"
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
+    return f"{value:#.{min(max(digits, 2), 15)}g}".rstrip(".")
+
+
+def _number(value: float | None, layout: str) -> str:
+    return "-" if value is None or not math.isfinite(value) else format(value, layout)
+
+
+def _statistics(result: Mapping[str, Any]) -> Rows:
+    rows = [["", "estimate", "std error", "relative", "95% interval"]]
+    for name in (name for name in STATISTICS if result[name]):
+        entry = result[name]
+        columns = (entry["value"], entry["std_error"], entry["relative_error"], *entry["interval"])
+        outputs = np.array(columns, dtype=float).reshape(5, -1).T
+        shown = list(range(len(outputs)))
+        if len(outputs) > LISTED_OUTPUTS:
+            shown = [int(np.argmax(np.abs(np.array(result["mean"]["value"], dtype=float))))]
+        for i in shown:
+            value, error, relative, low, high = outputs[i]
+            label = name.replace("_", " ") + (f" [{i}]" if np.ndim(entry["value"]) else "")
+            interval = f"{rounded(low, error)} to {rounded(high, error)}"
+            percent = _number(100 * relative, ".2g" if relative < 0.1 else ".0f") + "%"
+            rows.append([label, rounded(value, error), _number(error, ".2g"), percent, interval])
+    return rows
+
+
+def _models(result: Mapping[str, Any]) -> Rows:
+    if "levels" in result:
+        header = ["level", "samples", "cost", "mean correction", "its variance"]
+        keys = {
+            "samples": ",d",
+            "cost": ".2g",
+            "correction_mean": ".3g",
+            "correction_variance": ".3g",
+        }
+        return [header] + [
+            [str(level["level"]), *(_number(level[key], layout) for key, layout in keys.items())]
+            for level in result["levels"]
+        ]
+    return [["model", "samples", "cost", "correlation"]] + [
+        [
+            model["name"] + " (exact moments)" * model["known"],
+            f"{model['samples']:,}",
+            _number(model["cost"], ".2g"),
+            _number(model["correlation"], ".6f"),
+        ]
+        for model in result["models"]
+    ]
+
+
+def _remarks(result: Mapping[str, Any]) -> list[str]:
+    effort = f"{result['equivalent_solves']:,.0f} equivalent solves"
+    if result["timings"].get("wall"):
+        effort += f" in {result['timings']['wall']:,.1f} s"
+    if result["seed"] is not None:
+        effort += f", seed {result['seed']}"
+    lines = [f"{'Done' if result['converged'] else 'NOT CONVERGED'}: {result['reason']}; {effort}."]
+    if (outputs := np.size(result["mean"]["value"])) > LISTED_OUTPUTS:
+        lines.append(f"Of {outputs:,} outputs, the one with the largest mean is shown.")
+    if "levels" in result:
+        rates = ", ".join(
+            f"{name} {_number(rate, '.2f')}" for name, rate in result["rates"].items()
+        )
+        errors = f"RMSE {_number(result['rmse'], '.2g')}, bias {_number(result['bias'], '.2g')}"
+        lines.append(f"{errors}; {rates}.")
+    lines += [f"Note: {note}." for note in result["notes"]]
+    return lines + [f"Warning: {warning}." for warning in result["warnings"]]
+
+
+def aligned(rows: Rows) -> str:
+    """Return rows as text, with the first column flush left and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows)]
+    return "\n".join(
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    )
+
+
+def as_text(result: Mapping[str, Any]) -> str:
+    """Return the table for a terminal."""
+    remarks = (textwrap.fill(line, 100, subsequent_indent="  ") for line in _remarks(result))
+    return "\n\n".join([aligned(_statistics(result)), aligned(_models(result)), "\n".join(remarks)])
+
+
+def as_html(result: Mapping[str, Any]) -> str:
+    """Return the table for a notebook."""
+
+    def row(cells: list[str], tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    tables = (
+        "<table>" + row(header, "th") + "".join(row(cells, "td") for cells in body) + "</table>"
+        for header, *body in (_statistics(result), _models(result))
+    )
+    return "".join([*tables, *(f"<p>{html.escape(line)}</p>" for line in _remarks(result))])

@@ -1,0 +1,178 @@
+"""Assembly into flat local arrays, by FFCx's kernels or by a precomputed sparse map.
+
+Nothing here communicates: each rank holds the contributions of its own cells, to owned and ghost
+rows alike. Whoever needs the global matrix or vector sums them.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from scipy import sparse
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.colouring import incidence, independent_sets
+from dolfinx_cvs.fem.jit import compile_form
+from dolfinx_cvs.fem.meshes import cell_counts
+from dolfinx_cvs.fem.parameters import values_of
+from dolfinx_cvs.fem.separation import SeparatedForm, Variables
+from dolfinx_cvs.inputs import features
+
+
+def local_size(space: fem.FunctionSpace) -> int:
+    """Return the number of owned and ghost unknowns."""
+    index_map = space.dofmap.index_map
+    return int((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs)
+
+
+class Pattern:
+    """The local sparsity pattern of a bilinear form, as scalar compressed rows.
+
+    Attributes:
+        rows: The local row of each entry.
+        columns: The local column of each entry.
+    """
+
+    def __init__(self, form: fem.Form, space: fem.FunctionSpace) -> None:
+        self._matrix = matrix = fem.create_matrix(form)
+        bs, self.size = space.dofmap.index_map_bs, local_size(space)
+        places = np.arange(1, len(matrix.data) + 1).reshape(-1, bs, bs)
+        width = max(self.size, bs * (int(matrix.indices.max(initial=0)) + 1))
+        blocks = sparse.bsr_array((places, matrix.indices, matrix.indptr), shape=(self.size, width))
+        # Columns past the ghosts hold only what other ranks would send.
+        scalar = blocks.tocsr()[:, : self.size]
+        self._places = scalar.data - 1
+        self._indptr, self.columns = scalar.indptr.astype(np.int32), scalar.indices.astype(np.int32)
+        self.rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(scalar.indptr))
+
+    def assemble(self, form: fem.Form) -> Array:
+        """Return the entries of a form that fits this pattern."""
+        self._matrix.data[:] = 0.0
+        fem.assemble_matrix(self._matrix, form)
+        return np.asarray(self._matrix.data[self._places])
+
+    def matrix(self, entries: Array) -> sparse.csr_array:
+        """Return the local matrix with these entries."""
+        return sparse.csr_array((entries, self.columns, self._indptr), shape=(self.size, self.size))
+
+
+class LocalForm:
+    """A linear or bilinear form on one space. An empty form counts as a linear one.
+
+    Attributes:
+        pattern: For a bilinear form, the layout of its entries.
+    """
+
+    def __init__(
+        self, form: ufl.Form, space: fem.FunctionSpace, pattern: Pattern | None = None
+    ) -> None:
+        self.space = space
+        self.form = form
+        self._compiled = None if form.empty() else compile_form(form)
+        bilinear = len(form.arguments()) == 2
+        self.pattern = pattern or (Pattern(self._compiled, space) if bilinear else None)
+        self._size = local_size(space)
+
+    @cached_property
+    def rows(self) -> Array:
+        """The local row of each entry."""
+        return self.pattern.rows if self.pattern else np.arange(self._size)
+
+    def assemble(self) -> Array:
+        """Return the local entries."""
+        if self.pattern:
+            return self.pattern.assemble(self._compiled)
+        entries = np.zeros(self._size)
+        if self._compiled is not None:
+            fem.assemble_vector(entries, self._compiled)
+        return entries
+
+
+class Patches:
+    """Sets of cells, coloured so that one assembly yields the separate parts of many of them."""
+
+    def __init__(self, patch_of_cell: Array, count: int) -> None:
+        self.of_cell = patch_of_cell
+        self.count = count
+        self._colours: dict[bool, list[tuple[Array, Array]]] = {}
+
+    def split(self, local: LocalForm, separated: SeparatedForm, feature: int) -> sparse.csc_array:
+        """Return what each patch adds to each entry when a feature is one.
+
+        Args:
+            local: The separated form, or one derived from it.
+            separated: Holds the weights.
+            feature: The feature's number.
+        """
+        bs = local.space.dofmap.index_map_bs
+        pieces = []
+        for cells, owner in self._coloured(local):
+            separated.select(feature, cells)
+            entries = local.assemble()
+            places = np.flatnonzero(entries).astype(np.int32)
+            pieces.append((entries[places], places, owner[local.rows[places] // bs]))
+        shape = len(local.rows), self.count
+        if not pieces:
+            return sparse.csc_array(shape)
+        values, places, patches = map(np.concatenate, zip(*pieces))
+        return sparse.csc_array((values, (places, patches)), shape=shape)
+
+    def _coloured(self, local: LocalForm) -> list[tuple[Array, Array]]:
+        across = any(i.integral_type() == "interior_facet" for i in local.form.integrals())
+        if across not in self._colours:
+            dofmap = local.space.dofmap
+            shape = len(self.of_cell), local_size(local.space) // dofmap.index_map_bs
+            uses = incidence(np.arange(shape[0])[:, None], dofmap.list, shape)
+            if across:  # a cell's weight also reaches the rows of its neighbours
+                vertices = local.space.mesh.geometry.dofmaps[0]
+                touches = incidence(
+                    np.arange(shape[0])[:, None], vertices, (shape[0], vertices.max(initial=0) + 1)
+                )
+                uses = touches @ (touches.T @ uses)
+            members = incidence(self.of_cell, np.arange(shape[0]), (self.count, shape[0]))
+            self._colours[across] = [
+                (np.flatnonzero(np.isin(self.of_cell, colour)), owner.astype(np.int32))
+                for colour, owner in independent_sets(sparse.csr_array(members @ uses))
+            ]
+        return self._colours[across]
+
+
+class MappedForm:
+    """Assembles by sparse products, for a form whose parameters are constant in each cell.
+
+    Raises:
+        NotSeparableError: If the form does not depend on its parameters through pointwise factors.
+    """
+
+    def __init__(self, separated: SeparatedForm, local: LocalForm, variables: Variables) -> None:
+        self._variables = variables
+        count = cell_counts(local.space.mesh)[1]
+        cells = Patches(np.arange(count), count)
+        self._size = len(local.rows)
+        self._terms: list[tuple[features.Feature, Any]] = []
+        for q, feature in enumerate(separated.features):
+            if variables.is_spatial(feature):
+                self._terms.append((feature, cells.split(local, separated, q)))
+            else:
+                separated.select(q, slice(None))
+                self._terms.append((feature, local.assemble()))
+        self._places = [
+            c.function_space.dofmap.list[:, 0].astype(np.intp) if isinstance(c, fem.Function) else i
+            for c, i in variables.components
+        ]
+
+    def assemble(self) -> Array:
+        """Return the local entries."""
+        components = zip(self._variables.components, self._places)
+        values = [values_of(coefficient)[place] for (coefficient, _), place in components]
+        entries = None
+        with np.errstate(all="ignore"):  # the solver reports what is not finite
+            for feature, term in self._terms:
+                weight = features.evaluate(feature, values)
+                part = term @ weight if sparse.issparse(term) else term * weight
+                entries = part if entries is None else np.add(entries, part, out=entries)
+        return np.zeros(self._size) if entries is None else entries

@@ -1,0 +1,252 @@
+"""Derivatives of a model's outputs at ``theta = 0``, from its forms and one factorisation.
+
+With the residual ``F`` and an output ``J``, the Lagrangian is ``J(u, p) - F(u, p; adjoint)``. Its
+derivative in the coefficients ``p`` is the gradient. Its second derivative along the tangents
+``(du/dtheta_i, dp/dtheta_i)``, plus the gradient times the curvature of ``p(theta)``, is the
+Hessian. A Dirichlet value counts as the unknown that it fixes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem import forms
+from dolfinx_cvs.fem.assembly import LocalForm
+from dolfinx_cvs.fem.base import FiniteElementModel
+from dolfinx_cvs.fem.parameters import values_of
+from dolfinx_cvs.fem.system import LinearSystem
+from dolfinx_cvs.sampling.parallel import summed
+
+
+def _tensor(shape: tuple[int, ...], entry: Callable[[], Any]) -> Any:
+    return ufl.as_tensor([_tensor(shape[1:], entry) for _ in range(shape[0])]) if shape else entry()
+
+
+class Derivatives:
+    """The expansion of a model about its nominal solution. Everything here is collective.
+
+    Attributes:
+        model: The model.
+        value: The nominal outputs.
+        solution: The nominal solution, as a local vector.
+    """
+
+    def __init__(self, model: FiniteElementModel) -> None:
+        self.model = model
+        self._slots = model._parameters.slots
+        self._coefficients = model._parameters.coefficients
+        self._slopes = [slot.transform.derivatives() for slot in self._slots]
+        self._sources = [model._constraints.sources(c) for c in self._coefficients]
+        self._build_forms(model._residual())
+        self._state = -1
+        self.at_nominal()
+        self.value = model._outputs.evaluate()
+        self.solution = model.u.x.array.copy()
+
+    def at_nominal(self) -> LinearSystem:
+        """Return the nominal system, restoring it if the model has solved anything since."""
+        if self._state != self.model._solves:
+            self._system = self.model._linearised()
+            self._state = self.model._solves
+            self._write(self._stand_ins, [values_of(c) for c in self._coefficients])
+        return self._system
+
+    @cached_property
+    def tangents(self) -> Array:
+        """The derivatives of the solution, shape ``(dimension, local unknowns)``."""
+        system = self.at_nominal()
+        tangents = np.empty((self.model.dimension, len(self.solution)))
+        for i in range(self.model.dimension):
+            boundary = self._aim(self._direction(i, 1))
+            tangents[i] = boundary + system.solve(-self._tangent.assemble(), exact=True)
+        return tangents
+
+    def curvature(self, i: int) -> Array:
+        """Return the second derivative of the solution in one variable."""
+        tangent, system = self.tangents[i], self.at_nominal()
+        boundary = self._aim(self._direction(i, 2))
+        load = self._tangent.assemble()
+        self._aim(self._direction(i, 1), tangent)
+        return boundary + system.solve(-load - self._second_tangent.assemble(), exact=True)
+
+    def adjoint(self, weights: Array) -> tuple[Array, list[Array]]:
+        """Solve the adjoint problem of the outputs summed with ``weights``.
+
+        Returns:
+            The adjoint solution, and the local gradient in each coefficient's entries.
+        """
+        system, outputs = self.at_nominal(), self.model._outputs
+        self._weights.value[: len(outputs.forms)] = weights[list(outputs.forms)]
+        self._switch.value = 1.0
+        self._aim([0 * values_of(c) for c in self._coefficients])
+        self._adjoint.x.array[:] = 0.0
+        pointwise = outputs.matrix.T @ weights
+        load = self._gradients[0].assemble() + pointwise
+        self._adjoint.x.array[:] = system.solve(load, exact=True, transpose=True)
+        in_u, duals = self._assemble_duals()
+        for dual, (dofs, entries) in zip(duals, self._sources):
+            np.add.at(dual, entries, (in_u + pointwise)[dofs])
+        return self._adjoint.x.array.copy(), duals
+
+    @cached_property
+    def gradient(self) -> Array:
+        """The gradient of each output, shape ``(outputs, dimension)``."""
+        outputs, dimension = self.model._outputs, self.model.dimension
+        gradient = np.zeros((outputs.size, dimension))
+        by_adjoint: Any = range(outputs.size)
+        if outputs.size - len(outputs.forms) > dimension:
+            gradient[:], by_adjoint = outputs.matrix @ self.tangents.T, outputs.forms
+        for output in by_adjoint:
+            gradient[output] = self._chain(self.adjoint(self._unit(output))[1])
+        return summed(self.model.comm, gradient)
+
+    @cached_property
+    def hessian(self) -> Array:
+        """The Hessian of each output, shape ``(outputs, dimension, dimension)``."""
+        return np.array([self._hessian(output) for output in range(self.model._outputs.size)])
+
+    def adjoint_tangents(self, weights: Array) -> Array:
+        """Return the adjoint solution and its derivatives, one in each row."""
+        tangents, system = self.tangents, self.at_nominal()
+        rows = [self.adjoint(weights)[0]]
+        self._switch.value = 0.0
+        for i, tangent in enumerate(tangents):
+            self._aim(self._direction(i, 1), tangent)
+            rows.append(system.solve(self._gradients[0].assemble(), exact=True, transpose=True))
+        return np.array(rows)
+
+    def _hessian(self, output: int) -> Array:
+        tangents = self.tangents
+        duals = self.adjoint(self._unit(output))[1]
+        hessian = np.zeros((self.model.dimension,) * 2)
+        for slot, (_, second) in zip(self._slots, self._slopes):
+            weights = second * slot.project(duals[self._place(slot.coefficient)])
+            hessian[slot.variables, slot.variables] += slot.modes.T @ (
+                weights[:, None] * slot.modes
+            )
+        self._switch.value = 0.0
+        for i, tangent in enumerate(tangents):
+            self._aim(self._direction(i, 1), tangent)
+            in_u, duals = self._assemble_duals()
+            hessian[i] += tangents @ in_u + self._chain(duals)
+        return summed(self.model.comm, (hessian + hessian.T) / 2)
+
+    def _build_forms(self, residual: ufl.Form) -> None:
+        u, mesh = self.model.u, self.model.u.function_space.mesh
+        functions = [c for c in self._coefficients if isinstance(c, fem.Function)]
+        constants = [c for c in self._coefficients if isinstance(c, fem.Constant)]
+        # UFL differentiates in functions only, so one function stands in for all constants.
+        replacements = {}
+        self._stand_ins = list(functions)
+        if constants:
+            count = sum(len(values_of(c)) for c in constants)
+            packed = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (count,))))
+            components = iter(range(count))
+            for c in constants:
+                replacements[c] = _tensor(c.ufl_shape, lambda: packed[next(components)])
+            self._stand_ins.append(packed)
+        self._order = [self._place(c) for c in (*functions, *constants)]
+        self._function_count = len(functions)
+
+        unknowns = [u, *self._stand_ins]
+        self._directions = [fem.Function(x.function_space) for x in unknowns]
+        self._adjoint = fem.Function(u.function_space)
+        functionals = list(self.model._outputs.forms.values())
+        self._weights = fem.Constant(mesh, np.zeros(max(len(functionals), 1)))
+        self._switch = fem.Constant(mesh, 1.0)
+
+        def along(form: ufl.Form) -> ufl.Form:
+            return forms.total(
+                forms.derivative(form, *pair) for pair in zip(unknowns, self._directions)
+            )
+
+        def weighted(weight: Any, form: ufl.Form) -> ufl.Form:
+            return ufl.Form(
+                [i.reconstruct(integrand=weight * i.integrand()) for i in form.integrals()]
+            )
+
+        residual = ufl.replace(residual, replacements)
+        outputs = [ufl.replace(forms.pinned(form), replacements) for form in functionals]
+        lagrangian = forms.total(
+            [weighted(self._weights[o], form) for o, form in enumerate(outputs)]
+            + [-ufl.replace(residual, {residual.arguments()[0]: self._adjoint})]
+        )
+        # One set of forms gives the gradient (switch on) or the Hessian's action (switch off).
+        self._both = forms.total([weighted(self._switch, lagrangian), along(lagrangian)])
+        self._unknowns, self._along, self._first = unknowns, along, along(residual)
+
+    @cached_property
+    def _gradients(self) -> list[LocalForm]:
+        return [
+            LocalForm(forms.derivative(self._both, x), x.function_space) for x in self._unknowns
+        ]
+
+    @cached_property
+    def _tangent(self) -> LocalForm:
+        return LocalForm(self._first, self.model.u.function_space)
+
+    @cached_property
+    def _second_tangent(self) -> LocalForm:
+        return LocalForm(self._along(self._first), self.model.u.function_space)
+
+    def _place(self, coefficient: Any) -> int:
+        return next(i for i, other in enumerate(self._coefficients) if other is coefficient)
+
+    def _unit(self, output: int) -> Array:
+        return np.eye(1, self.model._outputs.size, output)[0]
+
+    def _direction(self, i: int, order: int) -> list[Array]:
+        """Return the first or second derivative of every coefficient in one variable."""
+        direction = [np.zeros_like(values_of(c)) for c in self._coefficients]
+        for slot, slopes in zip(self._slots, self._slopes):
+            if slot.variables.start <= i < slot.variables.stop:
+                mode = slot.modes[:, i - slot.variables.start]
+                direction[self._place(slot.coefficient)][slot.entries] = (
+                    slopes[order - 1] * mode**order
+                )
+        return direction
+
+    def _aim(self, direction: list[Array], tangent: Array | None = None) -> Array:
+        """Set the direction of the forms; that of ``u`` is by default its Dirichlet part."""
+        if tangent is None:
+            tangent = np.zeros(len(self.model.u.x.array))
+            for change, (dofs, entries) in zip(direction, self._sources):
+                tangent[dofs] = change[entries]
+        self._directions[0].x.array[:] = tangent
+        self._write(self._directions[1:], direction)
+        return tangent
+
+    def _write(self, targets: list[fem.Function], values: list[Array]) -> None:
+        """Copy values by coefficient into functions laid out like the stand-ins."""
+        ordered = [values[place] for place in self._order]
+        for target, array in zip(targets, ordered[: self._function_count]):
+            target.x.array[:] = array
+        if constants := ordered[self._function_count :]:
+            packed = np.concatenate(constants)
+            targets[-1].x.array.reshape(-1, len(packed))[:] = packed
+
+    def _assemble_duals(self) -> tuple[Array, list[Array]]:
+        """Return the local derivatives in ``u`` and in each coefficient."""
+        in_u, *ordered = (form.assemble() for form in self._gradients)
+        if sizes := [
+            len(values_of(self._coefficients[p])) for p in self._order[self._function_count :]
+        ]:
+            packed = ordered.pop().reshape(-1, sum(sizes)).sum(axis=0)
+            ordered += np.split(packed, np.cumsum(sizes)[:-1])
+        return in_u, [ordered[i] for i in np.argsort(self._order)]
+
+    def _chain(self, duals: list[Array]) -> Array:
+        """Take local derivatives in the coefficients to derivatives in ``theta``."""
+        gradient = np.zeros(self.model.dimension)
+        for slot, (first, _) in zip(self._slots, self._slopes):
+            gradient[slot.variables] += (
+                first * slot.project(duals[self._place(slot.coefficient)]) @ slot.modes
+            )
+        return gradient

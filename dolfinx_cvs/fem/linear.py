@@ -1,0 +1,202 @@
+"""The model of a linear variational problem."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from dolfinx import fem
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.assembly import LocalForm, MappedForm, Pattern
+from dolfinx_cvs.fem.base import FiniteElementModel, checked_form
+from dolfinx_cvs.fem.forms import inputs_of, pinned, total
+from dolfinx_cvs.fem.meshes import cell_counts
+from dolfinx_cvs.fem.parameters import values_of
+from dolfinx_cvs.fem.separation import NotSeparableError, SeparatedForm, Variables
+from dolfinx_cvs.fem.system import LinearSystem
+from dolfinx_cvs.fem.tuning import Trial, tune
+from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.sampling.threads import one_blas_thread
+
+TRIALS = 3
+LARGEST_MAP = 30_000_000
+MOST_MAPPED_FEATURES = 12
+
+
+class LinearModel(FiniteElementModel):
+    """The solution of ``a(u, v) = L(v)`` as a function of uncertain coefficients.
+
+    The mesh's communicator decides which ranks solve each sample together. The model writes into
+    the user's own ``u`` and parameters, which hold the last draw afterwards.
+
+    Args:
+        a: The bilinear UFL form.
+        L: The linear UFL form.
+        u: The function that receives the solution.
+        output: A UFL functional of ``u``, a :class:`PointValue`, a :class:`FieldValue` or ``u``
+            itself. A list of them gives a vector response.
+        parameters: Maps each uncertain coefficient to its law. A ``Constant`` takes a SciPy
+            distribution, or a list with a distribution or number for each component. A scalar
+            ``Function`` takes a :class:`RandomField`, a distribution, or a list of
+            :class:`Region`. Each may stand in ``a``, ``L``, a Dirichlet value or the output.
+        bcs: The Dirichlet conditions.
+        petsc_options: Options for the KSP, whose ``ksp_rtol`` defaults to 1e-12. Without any,
+            the solver is chosen by trial.
+        name: What reports call the model.
+        cost: The cost of one solve; measured if ``None``.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        L: ufl.Form,
+        *,
+        u: fem.Function,
+        output: Any,
+        parameters: Mapping[Any, Any],
+        bcs: Sequence[fem.DirichletBC] = (),
+        petsc_options: Mapping[str, Any] | None = None,
+        name: str | None = None,
+        cost: float | None = None,
+    ) -> None:
+        self._forms = checked_form("a", a, 2, u), checked_form("L", L, 1, u)
+        if any(u is other for other in inputs_of(self._forms)):
+            raise ValueError("a and L must not contain the solution u: use NonlinearModel")
+        super().__init__(self._forms, u, output, parameters, bcs, name, cost)
+        self._options = petsc_options
+        self._kernels = [LocalForm(form, u.function_space) for form in self._forms]
+        assert self._kernels[0].pattern is not None
+        self._pattern: Pattern = self._kernels[0].pattern
+        self._assemblers: list[LocalForm | MappedForm] = list(self._kernels)
+        self._variables = Variables(self._parameters.coefficients)
+        self._system: LinearSystem | None = None
+        self._snapshots: list[tuple[Array, Array]] = []
+        fixed = self._constraints.fixed
+        self._coupling = np.flatnonzero(fixed[self._pattern.columns] & ~fixed[self._pattern.rows])
+
+    @property
+    def solver(self) -> str:
+        """How samples are assembled and solved, in words."""
+        self.prepare()
+        assembly = "a sparse map" if isinstance(self._assemblers[0], MappedForm) else "kernels"
+        return f"assembly by {assembly}, solves by {self._ready.strategy.name}"
+
+    def prepare(self) -> None:
+        """Precompute the assembly and choose the solver, once. Collective."""
+        if self._system is not None:
+            if self._snapshots and not self._agreed(
+                all(np.array_equal(*pair) for pair in self._snapshots)
+            ):
+                # The user has changed something that the maps were made from, and may do so again.
+                self._assemblers, self._snapshots = list(self._kernels), []
+            return
+        with one_blas_thread():
+            draws = RandomDraws(0, "trials", self.dimension)(0, TRIALS)
+            self._assign(draws[0])
+            self._assemblers = [self._mapped(kernel) or kernel for kernel in self._kernels]
+            ours = {id(coefficient) for coefficient in self._parameters.coefficients}
+            watched = [values_of(c) for c in inputs_of(self._forms) if id(c) not in ours]
+            watched.append(self.u.function_space.mesh.geometry.x)
+            self._snapshots = [(array, array.copy()) for array in watched]
+            nominal, *trials = (self._trial(theta) for theta in (0 * draws[0], *draws))
+            system = LinearSystem(
+                self.u.function_space, self._pattern, self._constraints.fixed, nominal.entries
+            )
+            try:
+                tune(system, nominal, trials, self._options)
+            except Exception:
+                system.destroy()
+                raise
+            self._system = system
+
+    def close(self) -> None:
+        """Free the PETSc objects now. Collective; the model sets them up again if it is used."""
+        if self._system is not None:
+            self._system.destroy()
+            self._system = None
+
+    @property
+    def _ready(self) -> LinearSystem:
+        assert self._system is not None
+        return self._system
+
+    def _agreed(self, condition: bool) -> bool:
+        return condition if self.comm.size == 1 else bool(self.comm.allreduce(condition, MPI.LAND))
+
+    def _mapped(self, kernel: LocalForm) -> MappedForm | None:
+        """Return a sparse map in place of a kernel, if there is one and it gives the same."""
+        space = kernel.space
+        functions = [c for c in self._parameters.coefficients if isinstance(c, fem.Function)]
+        functions = [
+            c for c in functions if any(c is other for other in kernel.form.coefficients())
+        ]
+        size = cell_counts(space.mesh)[1] * space.element.space_dimension ** len(
+            kernel.form.arguments()
+        )
+        if kernel.form.empty() or any(
+            f.ufl_element().embedded_superdegree or f.ufl_element().is_quadrature for f in functions
+        ):
+            return None
+        try:
+            separated = SeparatedForm(kernel.form, self._variables, space.mesh)
+        except NotSeparableError:
+            return None
+        spatial = sum(map(self._variables.is_spatial, separated.features))
+        if len(separated.features) > MOST_MAPPED_FEATURES or not self._agreed(
+            size * spatial <= LARGEST_MAP
+        ):
+            return None
+        mapped = MappedForm(
+            separated, LocalForm(separated.form, space, kernel.pattern), self._variables
+        )
+        truth = kernel.assemble()
+        rows = np.zeros(len(self._constraints.fixed))
+        np.maximum.at(rows, kernel.rows, np.abs(truth))
+        scale = rows[kernel.rows] if kernel.pattern else rows.max(initial=0.0)
+        with np.errstate(invalid="ignore"):
+            same = bool((np.abs(mapped.assemble() - truth) <= 1e-12 * scale).all())
+        return mapped if self._agreed(same) else None
+
+    def _assemble(self) -> tuple[Array, Array, Array]:
+        """Return the local matrix entries, the load less the lifting, and the Dirichlet values."""
+        entries, load = (assembler.assemble() for assembler in self._assemblers)
+        boundary = self._constraints.values()
+        if boundary.any():
+            rows, columns = (
+                self._pattern.rows[self._coupling],
+                self._pattern.columns[self._coupling],
+            )
+            load -= np.bincount(rows, entries[self._coupling] * boundary[columns], len(load))
+        return entries, load, boundary
+
+    def _trial(self, theta: Array) -> Trial:
+        self._assign(theta)
+        entries, load, boundary = self._assemble()
+        return Trial(entries, load, partial(self._outputs_at, theta, boundary))
+
+    def _outputs_at(self, theta: Array, boundary: Array, free: Array) -> Array:
+        self._assign(theta)
+        self.u.x.array[:] = free + boundary
+        return self._outputs.evaluate()
+
+    def _respond(self, exact: bool = False) -> Array:
+        entries, load, boundary = self._assemble()
+        self._ready.load(entries)
+        np.add(self._ready.solve(load, exact=exact), boundary, out=self.u.x.array)
+        return self._outputs.evaluate()
+
+    def _residual(self) -> ufl.Form:
+        a, load = (pinned(form) for form in self._forms)
+        return total([ufl.replace(a, {a.arguments()[1]: self.u}), *[-load] * (not load.empty())])
+
+    def _linearised(self) -> LinearSystem:
+        self.prepare()
+        self._assign(np.zeros(self.dimension))
+        self._respond(exact=True)
+        return self._ready

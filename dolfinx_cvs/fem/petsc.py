@@ -1,0 +1,60 @@
+"""PETSc options and solvers that leave nothing behind in the global database."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+PREFIX = "dolfinx_cvs_"
+
+
+class SolverError(RuntimeError):
+    """A solve failed: the system is singular or not finite, or the solver did not converge."""
+
+
+@contextmanager
+def options_set(options: Mapping[str, Any]) -> Iterator[None]:
+    """Put options in the database for a while. Inner solvers read theirs in the first solve."""
+    database = PETSc.Options(PREFIX)
+    try:
+        for key, value in options.items():
+            database[key] = value
+        yield
+    finally:
+        for key in options:
+            database.delValue(key)
+
+
+def reason_name(solver: Any) -> str:
+    """Return why a KSP or SNES stopped, by name."""
+    reasons = vars(solver.ConvergedReason).items()
+    return next((name for name, code in reasons if code == solver.getConvergedReason()), "unknown")
+
+
+def direct_options(symmetric: bool, small: bool, pivoting: bool) -> dict[str, Any]:
+    """Return the options of a direct solver.
+
+    PETSc's own factors do not pivot and are serial, but are the fastest to apply and, for a small
+    system, to compute.
+    """
+    options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
+    packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
+    if (small and not pivoting) or not packages:
+        return options | {"pc_factor_mat_ordering_type": "nd"}
+    if packages[0] != "mumps":
+        options["pc_type"] = "lu"
+    return options | {"pc_factor_mat_solver_type": packages[0], "mat_mumps_icntl_14": 100}
+
+
+def rigid_body_modes(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
+    """Return the translations and rotations, which multigrid needs for elasticity."""
+    axes = space.mesh.geometry.dim
+    coordinates = matrix.createVecRight()
+    x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :axes]
+    coordinates.array[:] = np.ravel(x)
+    modes = PETSc.NullSpace().createRigidBody(coordinates)
+    coordinates.destroy()
+    return modes

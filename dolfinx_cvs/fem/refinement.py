@@ -1,0 +1,55 @@
+"""Hierarchies by h- and p-refinement of a user's mesh."""
+
+from collections.abc import Callable
+from typing import Any
+
+import basix.ufl
+import ufl
+from dolfinx import fem
+from dolfinx import mesh as meshing
+
+from dolfinx_cvs.sampling.hierarchy import Hierarchy
+from dolfinx_cvs.sampling.model import Model
+
+
+def h_hierarchy(build: Callable[[Any], Model], mesh: Any, levels: int = 5) -> Hierarchy:
+    """Return the models on a mesh and on its uniform refinements, each built when first needed.
+
+    Args:
+        build: Makes the model for a mesh. Put fields on ``("DG", 0)``, at the cell midpoints.
+        mesh: The coarsest mesh.
+        levels: The number of levels.
+    """
+    meshes = [mesh]
+    ghosted = meshing.create_cell_partitioner(meshing.GhostMode.shared_facet, 2)
+    partitioner = ghosted if mesh.comm.size > 1 else None
+
+    def on_level(level: int) -> Model:
+        while len(meshes) <= level:
+            for dimension in range(1, mesh.topology.dim):
+                meshes[-1].topology.create_entities(dimension)
+            meshes.append(meshing.uniform_refine(meshes[-1], partitioner))
+        return build(meshes[level])
+
+    return Hierarchy(on_level, range(levels))
+
+
+def p_hierarchy(build: Callable[[Any, int], Model], mesh: Any, levels: int = 5) -> Hierarchy:
+    """Return the models of degree 1, 2, ... on one mesh, each built when first needed.
+
+    Args:
+        build: Makes the model for a mesh and a degree. Put fields on a :func:`quadrature_space`,
+            so that they are refined with the degree.
+        mesh: The mesh.
+        levels: The number of levels.
+    """
+    return Hierarchy(lambda degree: build(mesh, degree), range(1, levels + 1))
+
+
+def quadrature_space(
+    mesh: Any, degree: int, shape: tuple[int, ...] = ()
+) -> tuple[Any, ufl.Measure]:
+    """Return the space of values at the points of a quadrature rule, and that rule's ``dx``."""
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), value_shape=shape, degree=degree)
+    dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
+    return fem.functionspace(mesh, element), dx

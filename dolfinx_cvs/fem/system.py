@@ -1,0 +1,227 @@
+"""The PETSc matrix, vectors and solvers of a model: created once, refilled for each sample."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from contextlib import nullcontext
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+from petsc4py import PETSc
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.assembly import Pattern
+from dolfinx_cvs.fem.petsc import PREFIX, SolverError, direct_options, options_set, reason_name
+
+TIGHT = 1e-13
+
+
+@dataclass
+class Strategy:
+    """A way to solve.
+
+    Attributes:
+        name: What reports call it.
+        options: PETSc's options.
+        rtol: The tolerance of an iterative solver.
+        nominal: Precondition with the nominal matrix, whose factors are then never recomputed.
+        scaled: Scale each system to the nominal diagonal first.
+        acceptable: The largest relative residual of a solution.
+    """
+
+    name: str
+    options: Mapping[str, Any]
+    rtol: float = 1e-12
+    nominal: bool = False
+    scaled: bool = False
+    acceptable: float = 1e-5
+    ksp: Any = field(default=None, repr=False)
+
+
+class LinearSystem:
+    """Solves for the unknowns that Dirichlet conditions leave free.
+
+    Right-hand sides are local contributions, and solutions are local vectors with their ghosts.
+    Solutions vanish on the constrained unknowns.
+
+    Attributes:
+        strategy: How systems are solved.
+        fallback: What is tried when that fails.
+        guess: Where an iterative solver starts, if not at zero.
+    """
+
+    def __init__(
+        self, space: fem.FunctionSpace, pattern: Pattern, fixed: Array, nominal: Array
+    ) -> None:
+        self.space, self.pattern = space, pattern
+        self.comm = space.mesh.comm
+        index_map, bs = space.dofmap.index_map, space.dofmap.index_map_bs
+        self.owned, self.size = index_map.size_local * bs, index_map.size_global * bs
+        self._fixed = np.flatnonzero(fixed)
+        self._ghosted = fem.create_vector(space)
+        self._free = np.flatnonzero(~fixed[pattern.rows] & ~fixed[pattern.columns])
+        # PETSc judges pivots by their absolute size, so the user's units must not reach it.
+        largest = self.comm.allreduce(np.abs(nominal[self._free]).max(initial=0.0), MPI.MAX)
+        self._scale = 2.0 ** -np.frexp(largest)[1] if np.isfinite(largest) else 1.0
+
+        blocks = index_map.local_to_global(np.arange(len(fixed) // bs, dtype=np.int32))
+        numbers = (bs * blocks[:, None] + np.arange(bs)).ravel().astype(PETSc.IntType)
+        identity = self._fixed[self._fixed < self.owned]
+        rows, columns = (
+            np.append(i[self._free], identity) for i in (pattern.rows, pattern.columns)
+        )
+        self._entries = np.ones(len(rows))
+        self.matrix = PETSc.Mat().create(self.comm)
+        self.matrix.setSizes([(self.owned, self.size)] * 2, bsize=bs)
+        self.matrix.setType("aij")
+        self.matrix.setOptionsPrefix(PREFIX)
+        self.matrix.setPreallocationCOO(numbers[rows], numbers[columns])
+        self._x, self._b, self._work, self._scaling, self.diagonal = (
+            self.matrix.createVecRight() for _ in range(5)
+        )
+        self._nominal: Any = None
+        self._strategies: list[Strategy] = []
+        self.guess: Array | None = None
+        self.symmetric = False
+        self.fallback: Strategy | None = None
+        self.strategy = Strategy("direct", direct_options(False, False, pivoting=True))
+        self.load(nominal)
+        self.matrix.getDiagonal(self.diagonal)
+
+    def load(self, entries: Array) -> None:
+        """Refill the matrix."""
+        self._loaded, self._is_scaled = entries, False
+        free = self._entries[: len(self._free)]
+        np.take(entries, self._free, out=free, mode="clip")
+        free *= self._scale
+        self.matrix.setValuesCOO(self._entries)
+
+    def keep_as_nominal(self) -> None:
+        """Keep a copy of the present matrix for preconditioning."""
+        self._nominal = self.matrix.copy()
+
+    def accumulate(self, contributions: Array) -> Array:
+        """Sum local contributions on their owners; zero on ghosts and constrained unknowns."""
+        total = contributions.copy()
+        if self.comm.size > 1:
+            self._ghosted.array[:] = total
+            self._ghosted.scatter_reverse(la.InsertMode.add)
+            total[:] = self._ghosted.array
+        total[self._fixed] = total[self.owned :] = 0.0
+        return total
+
+    def spread(self, owned: Array) -> Array:
+        """Return the local vector, ghosts included, that has these owned values."""
+        self._ghosted.array[: self.owned] = owned[: self.owned]
+        if self.comm.size > 1:
+            self._ghosted.scatter_forward()
+        return np.array(self._ghosted.array)
+
+    def solve(
+        self,
+        contributions: Array,
+        *,
+        exact: bool = False,
+        transpose: bool = False,
+        strategy: Strategy | None = None,
+    ) -> Array:
+        """Solve with the present matrix.
+
+        Args:
+            contributions: The local right-hand side.
+            exact: Solve to full precision, from zero. The usual tolerance suits only the outputs.
+            transpose: Solve with the transposed matrix.
+            strategy: Use this strategy alone.
+
+        Raises:
+            SolverError: If neither the strategy nor its fallback gives a solution.
+        """
+        rhs = self.accumulate(contributions)[: self.owned] * self._scale
+        try:
+            return self._solve(strategy or self.strategy, rhs, exact, transpose)
+        except SolverError:
+            if strategy or self.fallback is None:
+                raise
+            return self._solve(self.fallback, rhs, True, transpose)
+
+    def _solve(self, strategy: Strategy, rhs: Array, exact: bool, transpose: bool) -> Array:
+        """Solve for an owned, scaled right-hand side by one strategy, and check the solution."""
+        x, b = self._x, self._b
+        scaling = self._rescale(strategy.scaled)
+        b.array[:] = rhs * scaling
+        if not np.isfinite(size := b.norm()):
+            raise SolverError("the load or a coefficient is not finite (NaN or infinity)")
+        warm = self.guess is not None and not exact and strategy.options["ksp_type"] != "preonly"
+        if warm and self.guess is not None:
+            x.array[:] = self.guess[: self.owned] / scaling
+        if size == 0.0:
+            return self.spread(np.zeros(self.owned))
+        transpose = transpose and not self.symmetric
+        try:
+            self._run(
+                strategy, warm, TIGHT if exact and strategy.nominal else strategy.rtol, transpose
+            )
+        except PETSc.Error as error:
+            raise SolverError(f"PETSc failed, perhaps on a singular system: {error}") from error
+        if strategy.ksp.getConvergedReason() <= 0:
+            self._fail(f"PETSc stopped with {reason_name(strategy.ksp)}")
+        if not strategy.nominal:  # there, the preconditioned residual is the better measure
+            (self.matrix.multTranspose if transpose else self.matrix.mult)(x, self._work)
+            self._work.axpy(-1.0, b)
+            if not (residual := self._work.norm() / size) <= strategy.acceptable:
+                self._fail(f"the solution leaves a relative residual of {residual:.1e}")
+        return self.spread(x.array_r * scaling)
+
+    def release(self, strategy: Strategy) -> None:
+        """Free a strategy's solver. Collective."""
+        if strategy.ksp is not None:
+            strategy.ksp.destroy()
+            strategy.ksp = None
+
+    def destroy(self) -> None:
+        """Free all PETSc objects. Collective."""
+        for strategy in self._strategies:
+            self.release(strategy)
+        vectors = self._x, self._b, self._work, self._scaling, self.diagonal
+        for item in (self.matrix, *vectors, *[self._nominal] * (self._nominal is not None)):
+            item.destroy()
+
+    def _rescale(self, scaled: bool) -> Array | float:
+        """Give the matrix the nominal diagonal, or its own; return the factor on each unknown."""
+        if self._is_scaled and not scaled:
+            self.load(self._loaded)
+        if scaled and not self._is_scaled:
+            self.matrix.getDiagonal(self._scaling)
+            self._scaling.pointwiseDivide(self.diagonal, self._scaling)
+            self._scaling.sqrtabs()
+            self.matrix.diagonalScale(self._scaling, self._scaling)
+            self._is_scaled = True
+        return np.asarray(self._scaling.array_r) if scaled else 1.0
+
+    def _run(self, strategy: Strategy, warm: bool, rtol: float, transpose: bool) -> None:
+        first = strategy.ksp is None
+        with options_set(strategy.options) if first else nullcontext():
+            if first:
+                strategy.ksp = PETSc.KSP().create(self.comm)
+                self._strategies.append(strategy)
+                strategy.ksp.setOptionsPrefix(PREFIX)
+                strategy.ksp.setOperators(self.matrix, self._nominal if strategy.nominal else None)
+                strategy.ksp.setTolerances(rtol=rtol)
+                strategy.ksp.setFromOptions()
+            ksp = strategy.ksp
+            if strategy.nominal:
+                ksp.setTolerances(rtol=rtol)
+            ksp.setInitialGuessNonzero(warm)
+            (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
+
+    def _fail(self, symptom: str) -> None:
+        if not np.isfinite(self.matrix.norm()):
+            raise SolverError("the matrix is not finite: a coefficient is NaN or infinite")
+        raise SolverError(
+            f"the linear system is singular or the solver did not converge: {symptom}. "
+            "Check the boundary conditions, and that no coefficient can vanish"
+        )

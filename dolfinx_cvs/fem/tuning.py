@@ -1,0 +1,161 @@
+"""Choosing how to solve a model's samples, from a few trial draws.
+
+The choice rests on counts of iterations and nonzeros, not on timings, so that it is the same in
+every run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.petsc import SolverError, direct_options, rigid_body_modes
+from dolfinx_cvs.fem.system import LinearSystem, Strategy
+
+# Unknowns from which multigrid beats a factorisation, and up to which PETSc's own factors are
+# applied and computed faster than those of MUMPS; by the dimension of the mesh.
+MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 50_000}
+NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 100_000, 3: 6_000}
+NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 5_000, 3: 1_000}
+MOST_ITERATIONS = 60
+TOLERANCES = (1e-5, 1e-6, 1e-8, 1e-10, 1e-11, 1e-12)
+OUTPUT_ERROR = 1e-9  # of the output's spread
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A draw to try solvers on.
+
+    Attributes:
+        entries: Its local matrix entries.
+        load: Its local right-hand side.
+        outputs: Gives the outputs for a solution.
+    """
+
+    entries: Array
+    load: Array
+    outputs: Callable[[Array], Array]
+
+
+def tune(
+    system: LinearSystem, nominal: Trial, trials: Sequence[Trial], options: Mapping[str, Any] | None
+) -> None:
+    """Set the strategy of a system that holds the nominal matrix, and leave that matrix in it."""
+    system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
+    space, tdim = system.space, system.space.mesh.topology.dim
+    positive = system.diagonal.min()[1] > 0
+    if space.dofmap.index_map_bs == space.mesh.geometry.dim > 1 and _is_lagrange(space):
+        modes = rigid_body_modes(space, system.matrix)
+        system.matrix.setNearNullSpace(modes)
+        modes.destroy()
+    if options:
+        default = {"ksp_type": "gmres"}
+        system.strategy = Strategy("the user's options", default | dict(options), acceptable=1e-2)
+        system.solve(nominal.load)
+        return
+
+    robust = system.strategy
+    if (
+        system.size >= MULTIGRID_FROM[tdim]
+        and system.symmetric
+        and positive
+        and _is_lagrange(space)
+    ):
+        multigrid = {"ksp_type": "cg", "ksp_max_it": 500, "pc_type": "gamg"}
+        multigrid["pc_gamg_reuse_interpolation"] = True
+        system.strategy = Strategy("conjugate gradients with algebraic multigrid", multigrid, 1e-11)
+        system.fallback = robust
+        system.guess = system.solve(nominal.load)
+        return
+
+    def direct(limits: Mapping[int, float]) -> dict[str, Any]:
+        small = system.comm.size == 1 and system.size <= limits[tdim]
+        return direct_options(system.symmetric, small, pivoting=not positive)
+
+    system.strategy = Strategy("refactorisation", direct(NATIVE_FACTOR_UP_TO))
+    system.fallback = robust
+    # A singular system may well have a solution for the load, but not for any load.
+    system.solve(np.random.default_rng(system.comm.rank).random(len(nominal.load)))
+    guess = system.solve(nominal.load)
+    if robust.ksp is not None:  # it was needed already
+        system.release(system.strategy)
+        system.strategy, system.fallback = robust, None
+    system.keep_as_nominal()
+    system.guess = guess
+    iterative = _cheaper_iteration(system, direct(NATIVE_SOLVE_UP_TO), nominal, trials)
+    if iterative is not None:
+        system.release(system.strategy)
+        system.strategy, system.fallback = iterative, robust
+    system.load(nominal.entries)
+
+
+def _is_lagrange(space: Any) -> bool:
+    element = space.ufl_element()
+    return not element.is_mixed and element.sobolev_space == ufl.H1
+
+
+def _is_symmetric(system: LinearSystem, entries: Array) -> bool:
+    generator = np.random.default_rng(system.comm.rank)
+    x, y = (system.spread(generator.standard_normal(system.owned)) for _ in range(2))
+    matrix = system.pattern.matrix(entries)
+    # Row by row, since the blocks of a mixed problem can differ by many orders of magnitude.
+    asymmetry = system.accumulate(matrix @ x - matrix.T @ x)
+    size = system.accumulate(abs(matrix) @ (np.abs(x) + np.abs(y)))
+    return bool(system.comm.allreduce(bool((np.abs(asymmetry) <= 1e-12 * size).all()), MPI.LAND))
+
+
+def _cheaper_iteration(
+    system: LinearSystem, factors: dict[str, Any], nominal: Trial, trials: Sequence[Trial]
+) -> Strategy | None:
+    """Return an iteration on the nominal factors that beats refactorising, if there is one."""
+    # One factorisation costs about as many back-substitutions as its columns are long.
+    fill = system.strategy.ksp.getPC().getFactorMatrix().getInfo()["nz_used"] / system.size
+    affordable = int(min(0.6 * fill / (1 if system.symmetric else 2), MOST_ITERATIONS))
+    try:
+        exact = np.array([_outputs(system, system.strategy, trial) for trial in trials])
+    except SolverError:
+        return None
+    spread = np.abs(exact - nominal.outputs(np.asarray(system.guess))).max(axis=0)
+    allowed = OUTPUT_ERROR * np.maximum(spread, 1e-3 * spread.max() * (len(spread) > 16))
+    allowed += 1e-13 * np.abs(exact).max(axis=0)
+
+    krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+    if system.symmetric and system.diagonal.min()[1] > 0:
+        krylov = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+    options = factors | krylov | {"ksp_max_it": 3 * affordable + 1}
+    strategy = Strategy("iteration on the nominal factors", options, nominal=True)
+    best: tuple[float, Strategy] | None = None
+    for scaled in (True, False) if system.diagonal.min()[1] > 0 else (False,):
+        strategy.scaled = scaled
+        for strategy.rtol in TOLERANCES:
+            iterations, accurate = 0.0, True
+            try:
+                for trial, truth in zip(trials, exact):
+                    accurate = (np.abs(_outputs(system, strategy, trial) - truth) <= allowed).all()
+                    iterations = max(iterations, strategy.ksp.getIterationNumber())
+                    if not accurate:
+                        break
+            except SolverError:
+                break
+            if iterations >= (best[0] if best else affordable):
+                break
+            if accurate:
+                best = iterations, replace(strategy)
+                break
+    if best is None:
+        system.release(strategy)
+        return None
+    strategy.scaled, strategy.rtol = best[1].scaled, best[1].rtol
+    return strategy
+
+
+def _outputs(system: LinearSystem, strategy: Strategy, trial: Trial) -> Array:
+    system.load(trial.entries)
+    return trial.outputs(system.solve(trial.load, strategy=strategy))

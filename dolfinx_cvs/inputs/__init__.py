@@ -1,0 +1,1 @@
+"""Random inputs: draws, marginals and Karhunen-Loeve fields."""

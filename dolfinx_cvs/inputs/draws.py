@@ -1,0 +1,104 @@
+"""Standard normal draws that depend on the seed, the stream and the draw's number alone."""
+
+import warnings
+import zlib
+from typing import Protocol
+
+import numpy as np
+from scipy.special import ndtri
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs import lattice
+
+BLOCK = 256
+REPLICATES = 10
+
+
+class Draws(Protocol):
+    """An endless, numbered sequence of standard normal vectors."""
+
+    def __call__(self, start: int, stop: int) -> Array:
+        """Return draws ``start`` to ``stop``, shape ``(stop - start, dimension)``."""
+
+
+def _entropy(seed: int, stream: tuple[int, ...] | str) -> np.random.SeedSequence:
+    # The leading entry keeps named streams and groups of any length apart.
+    key = (0, zlib.crc32(stream.encode())) if isinstance(stream, str) else (len(stream), *stream)
+    return np.random.SeedSequence(seed, spawn_key=key)
+
+
+def _to_normal(uniform: Array) -> Array:
+    return ndtri(np.clip(uniform, 2.0**-53, 1 - 2.0**-53))
+
+
+class RandomDraws:
+    """Independent draws from the counter-based Philox generator, in blocks.
+
+    Args:
+        seed: The run's seed.
+        stream: A group of models, or a name for draws that must be independent of all groups.
+        dimension: The length of a draw.
+    """
+
+    def __init__(self, seed: int, stream: tuple[int, ...] | str, dimension: int) -> None:
+        self._key = _entropy(seed, stream).generate_state(2, np.uint64)
+        self._dimension = dimension
+        self._last: tuple[int, Array] = (-1, np.empty(0))
+
+    def _block(self, number: int) -> Array:
+        if self._last[0] != number:
+            generator = np.random.Generator(np.random.Philox(counter=number << 128, key=self._key))
+            self._last = number, generator.standard_normal((BLOCK, self._dimension))
+        return self._last[1]
+
+    def __call__(self, start: int, stop: int) -> Array:
+        """Return draws ``start`` to ``stop``."""
+        return np.concatenate(
+            [
+                self._block(number)[max(start - number * BLOCK, 0) : stop - number * BLOCK]
+                for number in range(start // BLOCK, (stop - 1) // BLOCK + 1)
+            ]
+        )
+
+
+class LatticeDraws:
+    """An extensible rank-1 lattice; draw ``i`` is its point ``i // 10`` under shift ``i % 10``."""
+
+    def __init__(self, seed: int, stream: tuple[int, ...] | str, dimension: int) -> None:
+        self._shifts = np.random.default_rng(_entropy(seed, stream)).random((REPLICATES, dimension))
+
+    def __call__(self, start: int, stop: int) -> Array:
+        """Return draws ``start`` to ``stop``."""
+        point, replicate = np.divmod(np.arange(start, stop), REPLICATES)
+        points = lattice.points(point, self._shifts.shape[1])
+        return _to_normal((points + self._shifts[replicate]) % 1.0)
+
+
+class SobolDraws:
+    """Sobol' points; draw ``i`` is point ``i // 10`` of scrambling ``i % 10``."""
+
+    def __init__(self, seed: int, stream: tuple[int, ...] | str, dimension: int) -> None:
+        from scipy.stats import qmc  # slow to import
+
+        self._engines = [
+            qmc.Sobol(dimension, seed=np.random.default_rng(entropy))
+            for entropy in _entropy(seed, stream).spawn(REPLICATES)
+        ]
+
+    def __call__(self, start: int, stop: int) -> Array:
+        """Return draws ``start`` to ``stop``."""
+        uniform = np.empty((stop - start, self._engines[0].d))
+        for row in range(min(REPLICATES, stop - start)):
+            point, replicate = divmod(start + row, REPLICATES)
+            engine = self._engines[replicate]
+            if engine.num_generated > point:
+                engine.reset()
+            if engine.num_generated < point:
+                engine.fast_forward(point - engine.num_generated)
+            with warnings.catch_warnings():  # the total is a power of two, this piece is not
+                warnings.simplefilter("ignore", UserWarning)
+                uniform[row::REPLICATES] = engine.random(len(uniform[row::REPLICATES]))
+        return _to_normal(uniform + 2.0**-31)  # the middle of each cell of the 30-bit grid
+
+
+SAMPLERS = {"mc": RandomDraws, "lattice": LatticeDraws, "sobol": SobolDraws}

@@ -1,0 +1,183 @@
+"""Maps from a standard normal variable to any SciPy distribution."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from dolfinx_cvs._typing import Array
+
+TABLE_REACH = 8.0
+TABLE_INTERVALS = 2048
+
+
+def _check_positive(**arguments: float) -> None:
+    for name, value in arguments.items():
+        if not 0 < value < np.inf:
+            raise ValueError(f"{name} must be positive and finite, not {value}")
+
+
+def lognormal(mean: float, std: float) -> Any:
+    """Return the SciPy log-normal distribution with this mean and standard deviation.
+
+    Examples:
+        >>> round(float(lognormal(mean=5.0, std=2.0).std()), 12)
+        2.0
+    """
+    from scipy import stats  # slow to import
+
+    _check_positive(mean=mean, std=std)
+    variance = np.log1p((std / mean) ** 2)
+    return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
+
+
+def gamma(mean: float, std: float) -> Any:
+    """Return the SciPy gamma distribution with this mean and standard deviation."""
+    from scipy import stats
+
+    _check_positive(mean=mean, std=std)
+    return stats.gamma((mean / std) ** 2, scale=std**2 / mean)
+
+
+def is_distribution(candidate: object) -> bool:
+    """Tell whether an object has quantiles, as old and new SciPy distributions do."""
+    return hasattr(candidate, "isf") or hasattr(candidate, "iccdf")
+
+
+class Marginal:
+    """The increasing map ``F^-1(Phi(z))`` that gives a standard normal ``z`` the distribution F.
+
+    Normal, log-normal and uniform distributions have closed forms. SciPy inverts most others by
+    iteration, which would cost more than a coarse solve, so they are interpolated from a table
+    wherever that is right to nine digits.
+    """
+
+    def __init__(self, distribution: Any) -> None:
+        if not is_distribution(distribution):
+            raise TypeError(
+                f"expected a SciPy distribution such as scipy.stats.norm(0, 1), not {distribution!r}"
+            )
+        old_style = hasattr(distribution, "isf")
+        self._lower = distribution.ppf if old_style else distribution.icdf
+        self._upper = distribution.isf if old_style else distribution.iccdf
+        self._family = getattr(getattr(distribution, "dist", None), "name", "")
+        self._distribution = distribution
+        with np.errstate(all="ignore"):
+            median = np.asarray(self._lower(0.5))
+        if median.shape or not np.isfinite(median):
+            raise ValueError(
+                f"the distribution {self._family or distribution!r} has the median {median}: "
+                "its parameters must be valid scalars"
+            )
+        self.median = float(median)
+
+    def __call__(self, z: Array) -> Array:
+        """Return the physical values."""
+        return self._map(z)
+
+    def signature(self) -> list[float]:
+        """Return quantiles that tell this distribution from others."""
+        return self._exact(np.array([-3.0, -1.0, 0.0, 0.5, 2.0])).tolist()
+
+    def derivatives(self) -> tuple[float, float]:
+        """Return the map's first and second derivative at ``z = 0``."""
+        step = 2.0**-6
+        far_left, left, centre, right, far_right = self._exact(step * np.arange(-2.0, 3.0))
+        first = (8 * (right - left) - (far_right - far_left)) / (12 * step)
+        near, far = (right - centre) + (left - centre), (far_right - centre) + (far_left - centre)
+        return first, (16 * near - far) / (12 * step**2)
+
+    def gaussian_correlation(self, correlation: Array) -> Array:
+        """Return the correlation of two normal variables whose images have ``correlation``."""
+        if self._family == "norm":
+            return correlation
+        if self._family == "lognorm":
+            variance = self._arguments()["s"] ** 2
+            return np.log1p(np.expm1(variance) * correlation) / variance
+        return np.interp(correlation, *self._correlation_table)
+
+    @cached_property
+    def _correlation_table(self) -> tuple[Array, Array]:
+        """Nataf's relation, from the map's expansion in Hermite polynomials."""
+        z, weights = np.polynomial.hermite_e.hermegauss(48)
+        hermite = np.polynomial.hermite_e.hermevander(z, 20)[:, 1:]
+        values = self._exact(np.clip(z, -TABLE_REACH, TABLE_REACH)) - self.median
+        energy = (weights * values / np.abs(values).max() @ hermite) ** 2 / (weights @ hermite**2)
+        gaussian = np.linspace(0.0, 1.0, 2001)
+        return np.polynomial.polynomial.polyval(gaussian, [0, *energy / energy.sum()]), gaussian
+
+    def _arguments(self) -> dict[str, float]:
+        names = ["s"] * (self._family == "lognorm") + ["loc", "scale"]
+        given = dict(zip(names, self._distribution.args)) | self._distribution.kwds
+        return {"loc": 0.0, "scale": 1.0} | given
+
+    def _exact(self, z: Array) -> Array:
+        # Each tail from its own side, where the probability keeps its digits.
+        values = np.empty(np.shape(z))
+        upper = z > 0
+        values[upper] = self._upper(ndtr(-z[upper]))
+        values[~upper] = self._lower(ndtr(z[~upper]))
+        return values
+
+    @cached_property
+    def _map(self) -> Callable[[Array], Array]:
+        if self._family not in ("norm", "lognorm", "uniform"):
+            return self._tabulated()
+        arguments = self._arguments()
+        standard: Callable[[Array], Array] = {
+            "norm": lambda z: z,
+            "lognorm": lambda z: np.exp(arguments["s"] * z),
+            "uniform": ndtr,
+        }[self._family]
+        return lambda z: arguments["loc"] + arguments["scale"] * standard(z)
+
+    def _tabulated(self) -> Callable[[Array], Array]:
+        from scipy.interpolate import CubicSpline
+
+        if not hasattr(getattr(self._distribution, "dist", self._distribution), "pdf"):
+            return self._exact
+        grid, step = np.linspace(-TABLE_REACH, TABLE_REACH, 2 * TABLE_INTERVALS + 1, retstep=True)
+        with np.errstate(all="ignore"):
+            exact = self._exact(grid)
+        if not np.isfinite(exact).all():
+            return self._exact
+        spline = CubicSpline(grid[::2], exact[::2])
+        wrong = np.abs(spline(grid[1::2]) - exact[1::2]) > 1e-9 * np.abs(exact[1::2])
+        reach = np.abs(grid[1::2][wrong]).min(initial=TABLE_REACH) - 2 * step
+        cubic, quadratic, linear, constant = spline.c
+
+        def interpolate(z: Array) -> Array:
+            i = ((z + TABLE_REACH) / (2 * step)).astype(np.intp).clip(0, TABLE_INTERVALS - 1)
+            t = z - spline.x[i]
+            values = constant[i] + t * (linear[i] + t * (quadratic[i] + t * cubic[i]))
+            if (outside := np.abs(z) > reach).any():
+                values[outside] = self._exact(z[outside])
+            return values
+
+        return interpolate
+
+
+class IndependentInputs:
+    """Maps each column of standard normals to its own distribution."""
+
+    def __init__(self, distributions: Sequence[Any]) -> None:
+        columns: dict[int, list[int]] = {}
+        for column, distribution in enumerate(distributions):
+            columns.setdefault(id(distribution), []).append(column)
+        self._maps = [(Marginal(distributions[same[0]]), same) for same in columns.values()]
+
+    def __call__(self, theta: Array) -> Array:
+        """Return the physical values, shape ``(batch, inputs)``."""
+        if len(self._maps) == 1:
+            return self._maps[0][0](theta)
+        values = np.empty_like(theta)
+        for marginal, columns in self._maps:
+            values[:, columns] = marginal(theta[:, columns])
+        return values
+
+    def signature(self) -> list[list[float]]:
+        """Return quantiles of every input."""
+        rows = {i: s for marginal, same in self._maps for s in [marginal.signature()] for i in same}
+        return [rows[column] for column in sorted(rows)]

@@ -1,0 +1,1 @@
+"""Models, and their evaluation under MPI: scheduling, failures, the store and progress."""

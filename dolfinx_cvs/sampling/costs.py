@@ -1,0 +1,69 @@
+"""What each model costs, in evaluations of a reference model."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.sampling.sampler import Sampler
+
+CHEAP_SECONDS = 1e-3
+PROBE_SECONDS = 5e-3
+LARGEST_PROBE = 4096
+WELL_MEASURED = 100_000
+
+
+def batched_seconds(sampler: Sampler) -> list[float | None]:
+    """Time cheap models in large batches; in a small pilot, the overhead of a call hides them."""
+    evaluations, seconds = sampler.totals()
+    return [
+        _probe(model)
+        if model.cost is None and model.comm is None and total < CHEAP_SECONDS * count
+        else None
+        for model, count, total in zip(sampler.models, evaluations, seconds)
+    ]
+
+
+def _probe(model: Model) -> float | None:
+    draws = RandomDraws(0, "timing", model.dimension)
+    largest = min(model.batch_size or LARGEST_PROBE, LARGEST_PROBE)
+    size = min(16, largest)
+    while True:
+        begin = time.perf_counter()
+        try:
+            model(draws(0, size))
+        except Exception:  # these draws are no part of the run, so neither are their failures
+            return None
+        seconds = time.perf_counter() - begin
+        if seconds > PROBE_SECONDS or size == largest:
+            return seconds / size
+        size = min(4 * size, largest)
+
+
+def seconds_each(sampler: Sampler, batched: Sequence[float | None] = ()) -> Array:
+    """Return the CPU time of one evaluation of each model; zero for one not yet evaluated."""
+    evaluations, seconds = sampler.totals()
+    each = seconds / np.maximum(evaluations, 1)
+    for i, probed in enumerate(batched):
+        if probed is not None and evaluations[i] < WELL_MEASURED:
+            each[i] = min(each[i], probed)
+    return each
+
+
+def relative_costs(models: Sequence[Model], seconds: Array, reference: int = 0) -> Array:
+    """Return given costs where there are any and measured ones elsewhere.
+
+    A cost that is given while the reference's is not is taken as relative to the reference.
+    """
+    unit = models[reference].cost or 1.0
+    costs = np.array(
+        [
+            each / (seconds[reference] or np.inf) if model.cost is None else model.cost / unit
+            for model, each in zip(models, seconds)
+        ]
+    )
+    costs[reference] = 1.0
+    return costs

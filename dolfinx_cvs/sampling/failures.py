@@ -1,0 +1,145 @@
+"""What happens when a model fails on a draw."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Comm, Group
+from dolfinx_cvs.sampling.model import Model, ShapeError
+from dolfinx_cvs.sampling.parallel import collectively
+
+POLICIES = ("stop", "retry", "skip")
+RETRIES = 3
+GIVE_UP_AFTER = 30
+
+
+class SampleError(RuntimeError):
+    """A model failed on a draw. It is raised on every rank.
+
+    Attributes:
+        sample: The draw's number in its group.
+        theta: The draw, shape ``(1, dimension)``: ``model(error.theta)`` fails again.
+        result: The estimate from the draws that had finished, if there were enough.
+    """
+
+    sample: int
+    theta: Array
+    result: Any = None
+
+
+@dataclass
+class Batch:
+    """The responses of a group to consecutive draws.
+
+    Attributes:
+        group: The models.
+        start: The first draw's number.
+        values: Shape ``(draws, outputs, models)``; NaN where a draw was skipped.
+        seconds: The CPU time of each model.
+        retried: How many draws succeeded only when tried again.
+    """
+
+    group: Group
+    start: int
+    values: Array
+    seconds: Array
+    retried: int = 0
+
+
+class Evaluator:
+    """Evaluates groups of models on one team of ranks, under a policy for failures.
+
+    Attributes:
+        shape: The shape of one response, once one has been seen.
+    """
+
+    def __init__(self, models: Sequence[Model], policy: str, seed: int) -> None:
+        self.shape: tuple[int, ...] | None = None
+        self._models = models
+        self._policy = policy
+        self._seed = seed
+        self._failures_in_a_row = 0
+
+    def __call__(
+        self, group: Group, team: Comm, start: int, theta: Array
+    ) -> tuple[Batch | None, Exception | None]:
+        """Return the draws that were dealt with, and the error that stopped the others."""
+        seconds = np.zeros(len(group))
+        pieces: list[Array | None] = []
+        retried = 0
+        error: Exception | None = None
+        # A batch that fails is halved until the failing draw stands alone.
+        todo = [(0, len(theta), 0)]
+        unexplained: list[tuple[int, int, Exception]] = []
+        while todo and error is None:
+            first, last, attempt = todo.pop()
+            try:
+                pieces.append(self._respond(group, team, theta[first:last], seconds))
+            except ShapeError as bug:
+                error = bug
+            except Exception as cause:
+                unexplained = [u for u in unexplained if not u[0] <= first < u[1]]
+                if last - first > 1:
+                    middle = (first + last) // 2
+                    todo += [(middle, last, 0), (first, middle, 0)]
+                    unexplained.append((first, last, cause))
+                elif self._policy == "retry" and attempt < RETRIES:
+                    todo.append((first, last, attempt + 1))
+                elif self._policy == "skip" and self._failures_in_a_row < GIVE_UP_AFTER:
+                    self._failures_in_a_row += 1
+                    pieces.append(None)
+                else:
+                    error = self._explain(cause, group, start + first, theta[first:last])
+            else:
+                self._failures_in_a_row = 0
+                retried += attempt > 0
+        # A failure that went away on halving was a retry, which must not pass unnoticed.
+        if unexplained and error is None and self._policy == "stop":
+            first, last, transient = unexplained[0]
+            error = self._explain(transient, group, start + first, theta[first:last])
+        if not pieces:
+            return None, error
+        # Until a response has been seen, skipped draws are given a single output.
+        skipped = np.full((1, int(np.prod(self.shape or ())), len(group)), np.nan)
+        values = np.concatenate([skipped if piece is None else piece for piece in pieces])
+        return Batch(group, start, values, seconds * team.size, retried + len(unexplained)), error
+
+    def _respond(self, group: Group, team: Comm, theta: Array, seconds: Array) -> Array:
+        columns = []
+        for i, index in enumerate(group):
+            self._current = model = self._models[index]
+            begin = time.perf_counter()
+            with collectively(team):
+                response = model(theta)
+            seconds[i] += time.perf_counter() - begin
+            self.shape = response.shape[1:] if self.shape is None else self.shape
+            columns.append(response.reshape(len(theta), -1))
+            if columns[-1].shape[1] != np.prod(self.shape):
+                raise ShapeError(
+                    f"{model.name} returned {columns[-1].shape[1]} outputs per draw, "
+                    f"where other responses have {int(np.prod(self.shape))}"
+                )
+        return np.stack(columns, axis=-1)
+
+    def _explain(self, cause: Exception, group: Group, sample: int, theta: Array) -> SampleError:
+        which = f"sample {sample}"
+        if len(theta) > 1:
+            which = f"samples {sample} to {sample + len(theta) - 1} together, but on none alone,"
+        advice = {
+            "stop": "To go on past failures, pass on_failure='retry' or 'skip'.",
+            "retry": f"It was tried {RETRIES + 1} times.",
+            "skip": f"The {GIVE_UP_AFTER} draws before it failed too.",
+        }[self._policy]
+        literal = repr(theta.tolist()) if theta.size <= 20 else "error.theta"
+        error = SampleError(
+            f"{self._current.name} failed on {which} of group {group} with seed {self._seed}: "
+            f"{type(cause).__name__}: {cause}\n"
+            f"To reproduce it, call model({literal}), or run again with seed={self._seed}. {advice}"
+        )
+        error.sample, error.theta, error.__cause__ = sample, theta.copy(), cause
+        return error

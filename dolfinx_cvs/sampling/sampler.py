@@ -1,0 +1,216 @@
+"""Evaluates groups of models on numbered draws, across all ranks.
+
+A round asks for fixed draw numbers and ends when all of them are done, so fast draws cannot crowd
+out slow ones, and the result does not depend on which rank evaluated what.
+"""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Comm, Group
+from dolfinx_cvs.inputs.draws import SAMPLERS, Draws
+from dolfinx_cvs.sampling.failures import Batch, Evaluator, SampleError
+from dolfinx_cvs.sampling.interrupts import Interrupts
+from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.sampling.parallel import SerialComm, portable
+from dolfinx_cvs.sampling.progress import Progress
+from dolfinx_cvs.sampling.queue import BatchSizer, Counters
+from dolfinx_cvs.sampling.ranges import Ranges
+from dolfinx_cvs.sampling.store import Store
+from dolfinx_cvs.sampling.tally import Summary, Tally
+from dolfinx_cvs.statistics.ensemble import PREVIEW_DRAWS
+from dolfinx_cvs.statistics.power_sums import PowerSums
+
+LARGEST_BATCH = 2**14
+BATCH_VALUES = 2**21
+SUMMARY_FROM = 1024
+SLICES = 4
+
+
+@dataclass
+class _Outcome:
+    """What one rank, or after the reduction all ranks, did in a round."""
+
+    tallies: dict[Group, Tally] = field(default_factory=dict)
+    shape: tuple[int, ...] | None = None
+    error: Exception | None = None
+    interruption: str | None = None
+
+    def __add__(self, other: _Outcome) -> _Outcome:
+        errors = [error for error in (self.error, other.error) if error is not None]
+        return _Outcome(
+            _merged(self.tallies, other.tallies),
+            other.shape if self.shape is None else self.shape,
+            min(errors, key=lambda error: getattr(error, "sample", -1), default=None),
+            self.interruption or other.interruption,
+        )
+
+
+def _merged(a: Mapping[Group, Tally], b: Mapping[Group, Tally]) -> dict[Group, Tally]:
+    return {**a, **b} | {group: a[group] + b[group] for group in a if group in b}
+
+
+@dataclass
+class Sampler:
+    """Grows the samples of groups of models. All ranks hold the same state between rounds.
+
+    Attributes:
+        models: The models that groups refer to. More may be appended between rounds.
+        comm: All ranks of the run.
+        seed: The seed of the draws.
+        order: The highest moment.
+        folds: The number of folds.
+        points: The kind of draws, a key of ``SAMPLERS``.
+        on_failure: The policy for failed draws.
+        interrupts: Tells when to stop early.
+        progress: Where to report.
+        store: Where to save finished draws.
+        tallies: What has been gathered of each group.
+        shape: The shape of one response.
+        interruption: Why the last round was cut short, if it was.
+    """
+
+    models: list[Model]
+    comm: Comm
+    seed: int
+    order: int
+    folds: int
+    points: str
+    on_failure: str
+    interrupts: Interrupts
+    progress: Progress
+    store: Store | None
+    tallies: dict[Group, Tally] = field(default_factory=dict)
+    done: dict[Group, Ranges] = field(default_factory=dict)
+    shape: tuple[int, ...] | None = None
+    interruption: str | None = None
+
+    def __post_init__(self) -> None:
+        self._evaluator = Evaluator(self.models, self.on_failure, self.seed)
+        self._sources: dict[Group, tuple[Draws, BatchSizer]] = {}
+
+    @property
+    def sizes(self) -> dict[Group, int]:
+        """The number of draws of each group, skipped ones included."""
+        return {group: tally.draws for group, tally in self.tallies.items()}
+
+    def totals(self) -> tuple[Array, Array]:
+        """Return each model's number of evaluations and their CPU time."""
+        evaluations, seconds = np.zeros((2, len(self.models)))
+        for group, tally in self.tallies.items():
+            evaluations[list(group)] += tally.draws
+            seconds[list(group)] += tally.seconds
+        return evaluations, seconds
+
+    def extend(self, sizes: Mapping[Group, int], costs: Sequence[float] | Array) -> None:
+        """Grow groups to the given sizes, unless interrupted. Collective.
+
+        Args:
+            sizes: The number of draws that each group shall have.
+            costs: Each model's cost in solves, for the progress report.
+        """
+        segments = self._segments(sizes)
+        if not segments:
+            return
+        outcome = _Outcome({group: Tally(self.order, self.folds) for group, *_ in segments})
+        with Counters(self.comm, len(segments)) as counters:
+            self._work(segments, counters, outcome, np.asarray(costs))
+        for tally in outcome.tallies.values():
+            tally.flush()
+        own_error = outcome.error
+        outcome.shape = self._evaluator.shape
+        outcome.error = own_error and portable(own_error)
+        outcome.interruption = outcome.interruption or self.interrupts.reason
+        outcome = self.comm.allreduce(outcome)
+
+        self.tallies = _merged(self.tallies, outcome.tallies)
+        self.shape = self._evaluator.shape = self.shape if outcome.shape is None else outcome.shape
+        self.interruption = outcome.interruption
+        if outcome.error is not None:
+            if isinstance(own_error, SampleError) and str(own_error) == str(outcome.error):
+                raise own_error  # it has the traceback
+            raise outcome.error
+        for group, start, stop in segments:
+            self.done[group].add(start, stop)
+
+    def _segments(self, sizes: Mapping[Group, int]) -> list[tuple[Group, int, int]]:
+        """Cut the missing draws into slices that let all groups grow together."""
+        slices = []
+        for group, size in sizes.items():
+            least = SLICES * self.comm.size * (self.models[group[0]].batch_size or 64)
+            for start, stop in self.done.setdefault(group, Ranges()).missing(size):
+                count = SLICES if len(sizes) > 1 and stop - start >= least else 1
+                edges = [start + (stop - start) * i // count for i in range(count + 1)]
+                slices += [(i, (group, *ends)) for i, ends in enumerate(pairwise(edges))]
+        return [segment for _, segment in sorted(slices, key=lambda entry: entry[0])]
+
+    def _team(self, group: Group) -> Comm:
+        comms = (self.models[index].comm for index in group)
+        return next((comm for comm in comms if comm is not None and comm.size > 1), SerialComm())
+
+    def _source(self, group: Group) -> tuple[Draws, BatchSizer]:
+        if group not in self._sources:
+            dimension = self.models[group[0]].dimension
+            declared = [self.models[index].batch_size for index in group]
+            self._sources[group] = (
+                SAMPLERS[self.points](self.seed, group, dimension),
+                BatchSizer(declared, min(LARGEST_BATCH, max(BATCH_VALUES // dimension, 1))),
+            )
+        return self._sources[group]
+
+    def _work(
+        self,
+        segments: list[tuple[Group, int, int]],
+        counters: Counters,
+        outcome: _Outcome,
+        costs: Array,
+    ) -> None:
+        """Claim and evaluate batches until none is left. No failure leaves this loop."""
+        work = sum(size * costs[list(group)].sum() for group, size in self.sizes.items())
+        for counter, (group, start, stop) in enumerate(segments):
+            team, cost = self._team(group), costs[list(group)].sum()
+            draws, sizer = self._source(group)
+            teams = max(self.comm.size // team.size, 1)
+            fair_share = -((start - stop) // (teams if sizer.declared else 3 * teams - 2))
+            while True:
+                outcome.interruption = outcome.interruption or self.interrupts.reason
+                if outcome.interruption or outcome.error:
+                    counters.close()
+                size = min(sizer.size, fair_share)
+                claim = (start + counters.claim(counter, size), size) if team.rank == 0 else None
+                first, size = team.bcast(claim)
+                if first >= stop:
+                    break
+                self.progress.update(work + (first - start) * cost)
+                begin = time.perf_counter()
+                batch, error = self._evaluator(
+                    group, team, first, draws(first, min(first + size, stop))
+                )
+                outcome.error = outcome.error or error
+                if batch is None or team.rank:
+                    continue
+                sizer.observe(len(batch.values), time.perf_counter() - begin)
+                sizer.limit(BATCH_VALUES // batch.values[0].size)
+                try:
+                    self._keep(batch, outcome.tallies[group])
+                except Exception as error:
+                    outcome.error = outcome.error or error
+            work += (stop - start) * cost
+
+    def _keep(self, batch: Batch, tally: Tally) -> None:
+        piece: Batch | Summary = batch
+        size = len(batch.values)
+        # Millions of cheap responses would fill the disk, and can be had again at any time.
+        bulk = size >= SUMMARY_FROM and batch.start >= PREVIEW_DRAWS and 0 not in batch.group
+        if self.store and bulk and not batch.retried and not np.isnan(batch.values[:, 0, 0]).any():
+            sums = PowerSums.of(batch.values, self.order, self.folds, batch.start)
+            piece = Summary(batch.group, batch.start, batch.start + size, sums, batch.seconds)
+        tally.add(piece)
+        if self.store:
+            self.store.append(piece)

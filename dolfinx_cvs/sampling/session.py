@@ -1,0 +1,184 @@
+"""Opening and closing a run: its seed, store, signal handlers, threads and progress."""
+
+from __future__ import annotations
+
+import json
+import os
+import secrets
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from numbers import Integral, Real
+from typing import Any
+
+from dolfinx_cvs._typing import Array, Comm, Group
+from dolfinx_cvs.sampling import identity
+from dolfinx_cvs.sampling.failures import POLICIES
+from dolfinx_cvs.sampling.interrupts import Interrupts
+from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.sampling.parallel import check_same, check_team, collectively, on_root, same_ranks
+from dolfinx_cvs.sampling.progress import Progress
+from dolfinx_cvs.sampling.sampler import Sampler
+from dolfinx_cvs.sampling.store import Store
+from dolfinx_cvs.sampling.threads import one_blas_thread
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    """The arguments that all drivers share; :func:`dolfinx_cvs.estimate` describes them."""
+
+    comm: Comm
+    seed: int | None
+    store: str | os.PathLike[str] | None
+    max_time: float | None
+    on_failure: str
+    progress: bool | None
+
+    def check(self) -> None:
+        """Reject bad arguments."""
+        if self.seed is not None and not (isinstance(self.seed, Integral) and int(self.seed) >= 0):
+            raise ValueError(f"seed must be a whole number, zero or more, not {self.seed!r}")
+        if self.max_time is not None and not (
+            isinstance(self.max_time, Real) and self.max_time > 0
+        ):
+            raise ValueError(
+                f"max_time must be a positive number of seconds, not {self.max_time!r}"
+            )
+        if self.on_failure not in POLICIES:
+            raise ValueError(f"on_failure must be one of {POLICIES}, not {self.on_failure!r}")
+
+
+class Session:
+    """A sampler that is tied to its store. Every method is collective.
+
+    Attributes:
+        sampler: The sampler.
+        comm: All ranks of the run.
+        state: What the driver saved with its last plan.
+        setup_seconds: The CPU time spent on set-up.
+    """
+
+    def __init__(self, sampler: Sampler) -> None:
+        self.sampler = sampler
+        self.comm = sampler.comm
+        self.state: dict[str, Any] = self.with_store(lambda s: s.manifest.get("state")) or {}
+        self.setup_seconds = 0.0
+        self._start = time.perf_counter()
+        self._watched: list[int] = []
+
+    @property
+    def elapsed(self) -> float:
+        """The wall time since the run began."""
+        return time.perf_counter() - self._start
+
+    @contextmanager
+    def setting_up(self) -> Iterator[None]:
+        """Count the block's time, on all ranks, as set-up."""
+        begin = time.perf_counter()
+        yield
+        self.setup_seconds += self.comm.allreduce(time.perf_counter() - begin)
+
+    def with_store(self, function: Callable[[Store], Any]) -> Any:
+        """Apply a function to the store on rank 0; return ``None`` if there is no store."""
+        store = self.sampler.store
+        return None if store is None else on_root(self.comm, lambda: function(store))
+
+    def add(self, model: Model) -> None:
+        """Check a model against the others and against the store, and number it."""
+        models = self.sampler.models
+        check_same(self.comm, dimension=model.dimension)
+        with collectively(self.comm):
+            if models and model.dimension != models[0].dimension:
+                raise ValueError(
+                    f"{model.name} has dimension {model.dimension}, but {models[0].name} has "
+                    f"{models[0].dimension}: all models must take the same random inputs"
+                )
+            teams = [m.comm for m in (*models, model) if m.comm is not None and m.comm.size > 1]
+            if teams:
+                check_team(self.comm, teams[-1])
+                if not same_ranks(teams[0], teams[-1]):
+                    raise ValueError("distributed meshes must all be on the same ranks")
+        with self.setting_up(), collectively(self.comm):
+            model.prepare()
+        if self.sampler.store:
+            self._register(len(models), model)
+        models.append(model)
+
+    def resume(self, limits: Mapping[Group, int] | None = None) -> dict[Group, int]:
+        """Load the saved draws below ``limits``, by default the saved plan, and return those."""
+        sampler = self.sampler
+        if sampler.store is None:
+            return dict(limits or {})
+        plan: dict[Group, int] = dict(limits or self.with_store(lambda store: store.plan))
+        sampler.tallies, sampler.done = self.with_store(
+            lambda store: store.load(plan, sampler.order, sampler.folds)
+        )
+        shape = self.with_store(lambda store: store.manifest.get("shape"))
+        sampler.shape = None if shape is None else tuple(shape)
+        return plan
+
+    def sample(self, sizes: Mapping[Group, int], costs: Sequence[float] | Array) -> None:
+        """Save the plan with the driver's state, then sample it."""
+        sampler = self.sampler
+        entries = {"state": self.state, "moments": sampler.order, "folds": sampler.folds}
+        self.with_store(lambda store: store.extend_plan(sizes, **json.loads(json.dumps(entries))))
+        sampler.extend(sizes, costs)
+        self.with_store(self._note_round)
+
+    def save_result(self, result: Callable[[], Mapping[str, Any]]) -> None:
+        """Keep the result beside the samples."""
+        self.with_store(lambda store: store.replace("result.json", json.dumps(result()).encode()))
+
+    def _note_round(self, store: Store) -> None:
+        if self.sampler.shape is not None:
+            store.update(shape=list(self.sampler.shape))
+        while self._watched:
+            index = self._watched.pop()
+            identity.forget_volatile(store, index, self.sampler.models[index].fingerprint()["code"])
+
+    def _register(self, index: int, model: Model) -> None:
+        with collectively(self.comm):
+            entry = identity.describe(model)
+        if doubt := self.with_store(lambda store: identity.register(store, index, entry)):
+            theta, saved = doubt
+            with collectively(self.comm):
+                now = model(theta)
+            self.with_store(lambda store: identity.confirm(store, index, entry, saved, now))
+        if "code" in entry:
+            self._watched.append(index)
+
+
+@contextmanager
+def open_session(
+    options: RunOptions, order: int, folds: int, points: str, settings: Mapping[str, Any]
+) -> Iterator[Session]:
+    """Begin a run, and end it cleanly whatever happens.
+
+    Args:
+        options: Checked options.
+        order: The highest moment.
+        folds: The number of folds.
+        points: The kind of draws.
+        settings: What a store must have been made with, besides the seed and the models.
+    """
+    comm, seed = options.comm, None if options.seed is None else int(options.seed)
+    check_same(comm, seed=seed, moments=order, folds=folds, stored=options.store is not None)
+    with ExitStack() as stack:
+        stack.enter_context(one_blas_thread())
+        interrupts = stack.enter_context(Interrupts(options.max_time))
+        progress = Progress(options.progress if comm.rank == 0 else False)
+        stack.callback(progress.close)
+        fresh = comm.bcast(secrets.randbits(48) if seed is None else seed)
+        store = None
+        if options.store is not None:
+            store = opened = Store(comm.bcast(os.path.abspath(options.store)))
+            stack.callback(_close, comm, opened)
+            fresh = on_root(comm, lambda: opened.open({**settings, "sampler": points}, seed, fresh))
+        arguments = (order, folds, points, options.on_failure, interrupts, progress, store)
+        yield Session(Sampler([], comm, fresh, *arguments))
+
+
+def _close(comm: Comm, store: Store) -> None:
+    with collectively(comm):
+        store.close()

@@ -1,0 +1,1 @@
+"""Estimators of moments and their error bars, in NumPy and SciPy alone."""

@@ -1,0 +1,111 @@
+"""Everything that has been sampled: groups of models, each on its own draws."""
+
+import functools
+import operator
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.statistics.co_moments import CoMoments
+from dolfinx_cvs.statistics.power_sums import PowerSums, nonzero
+
+PREVIEW_DRAWS = 8192
+PREVIEW_VALUES = 2**21
+
+
+def preview_size(outputs: int, models: int) -> int:
+    """Return how many of a group's first draws are kept one by one."""
+    return min(PREVIEW_DRAWS, max(30, PREVIEW_VALUES // (outputs * models)))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """What is kept of a group's responses.
+
+    Attributes:
+        sums: The power sums of all draws.
+        preview: The first draws, shape ``(draws, outputs, models)``, with NaN where one was
+            skipped. They serve to judge tails and to plot; the estimate does not use them.
+    """
+
+    sums: PowerSums
+    preview: Array
+
+
+class Ensemble:
+    """The samples of all groups, with each model in units of its own spread.
+
+    Args:
+        samples: The sample of each group.
+        known: Exact ``(mean, variance, third, ...)``, shape ``(orders, outputs)``, by model.
+        target: The model whose moments are wanted.
+        raw: Work with raw instead of central moments.
+    """
+
+    def __init__(
+        self,
+        samples: Mapping[Group, Sample],
+        known: Mapping[int, Array],
+        target: int = 0,
+        raw: bool = False,
+    ) -> None:
+        self.samples = dict(samples)
+        self.groups = list(samples)
+        self.models = sorted({model for group in samples for model in group})
+        self.known = {model: known[model] for model in self.models if model in known}
+        self.target = target
+        self.raw = raw
+        self.folds, self.outputs, *_, powers = self.samples[self.groups[0]].sums.sums.shape
+        self.order = powers - 1
+        self._shared: dict[tuple[Group, bool], CoMoments] = {}
+
+        self.origin, self.unit = np.zeros((2, self.outputs, self.models[-1] + 1))
+        for model in self.models:
+            sums = self._merged((model,)).pooled()
+            spread = (sums.scale * np.sqrt(sums.sums[..., 1, 0, 1] / sums.size))[0, :, 0]
+            centre = sums.shift[0, :, 0]
+            self.origin[:, model] = 0.0 if raw else centre
+            spread = np.hypot(spread, centre) if raw else spread
+            self.unit[:, model] = nonzero(np.where(spread > 0, spread, np.abs(centre)))
+        self.own = {group: self._standardised(group, samples[group].sums) for group in samples}
+
+    def size(self, model: int) -> float:
+        """Return how often a model was sampled; infinity if its moments are known."""
+        if model in self.known:
+            return np.inf
+        return sum(sample.sums.size for group, sample in self.samples.items() if model in group)
+
+    def ranked(self, models: Group) -> Group:
+        """Order models from the target to the one that is best known."""
+        return tuple(sorted(models, key=lambda m: (m != self.target, self.size(m), m)))
+
+    def shared(self, models: Group, pooled: bool = False) -> CoMoments:
+        """Return the co-moments over every group that holds all of ``models``."""
+        if (models, pooled) not in self._shared:
+            sums = self._merged(models)
+            self._shared[models, pooled] = self._standardised(
+                models, sums.pooled() if pooled else sums
+            )
+        return self._shared[models, pooled]
+
+    def exact(self, model: int) -> CoMoments:
+        """Return the exact moments of a model that knows them."""
+        origin, unit = self.origin[:, model], self.unit[:, model]
+        return CoMoments.exact(self.known[model], self.order, origin, unit, self.raw)
+
+    def preview(self, group: Group) -> Array:
+        """Return a group's first draws in standardised units."""
+        return (self.samples[group].preview - self.origin[:, group]) / self.unit[:, group]
+
+    def _merged(self, models: Group) -> PowerSums:
+        parts = (
+            sample.sums.select([group.index(model) for model in models])
+            for group, sample in self.samples.items()
+            if set(models) <= set(group)
+        )
+        return functools.reduce(operator.add, parts)
+
+    def _standardised(self, models: Group, sums: PowerSums) -> CoMoments:
+        return CoMoments.of(sums, self.origin[:, models], self.unit[:, models], self.raw)

@@ -1,0 +1,148 @@
+"""The covariance of the combined estimate: as published, and calibrated.
+
+The published estimator is unbiased, but for a skewed response it is far too small in most runs:
+a sample that misses the tail underestimates a moment and its error together.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtri, stdtrit
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.power_sums import nonzero
+from dolfinx_cvs.statistics.weights import Weights
+
+LARGEST_TAIL_FACTOR = 30.0
+
+
+@dataclass(frozen=True)
+class ErrorBars:
+    """The sampling error of the statistics, in standardised units.
+
+    Attributes:
+        covariance: Shape ``(outputs, order, order)``.
+        shares: Each group's part of the variances, shape ``(outputs, order)``.
+        freedom: The degrees of freedom behind each variance.
+    """
+
+    covariance: Array
+    shares: dict[Group, Array]
+    freedom: Array
+
+
+def published_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
+    """Sum the unbiased covariances of all folds of all groups."""
+    orders = range(ensemble.order)
+    parts = {
+        group: np.array([[_unbiased(ensemble, group, b, p, q) for p in orders] for q in orders]).T
+        for group, b in weights.items()
+    }
+    # An unbiased variance can be negative, which makes no error bar.
+    negative = (_diagonal(sum(parts.values())) < 0).any(axis=-1)[:, None, None]
+    parts = {g: np.where(negative, _plug_in(ensemble, g, weights[g]), c) for g, c in parts.items()}
+    shares = {group: np.maximum(_diagonal(part), 0.0) for group, part in parts.items()}
+    return ErrorBars(sum(parts.values()), shares, _freedom(ensemble, weights, shares))
+
+
+def calibrated_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
+    """Widen the error bars until a normal interval covers as often as it claims.
+
+    Each group's variance is the larger of the unbiased and the plug-in estimate, times the factor
+    by which its draws underestimate a better-known control's. The sum is then widened from a
+    normal to a Student quantile, for the few draws that may dominate it.
+    """
+    parts = {}
+    for group, b in weights.items():
+        part = _plug_in(ensemble, group, b)
+        own = np.array([_unbiased(ensemble, group, b, p, p) for p in range(ensemble.order)]).T
+        factor = np.maximum(own / nonzero(_diagonal(part)), 1.0) * _tail_factor(ensemble, group, b)
+        parts[group] = scaled(part, factor)
+    freedom = _freedom(ensemble, weights, {g: _diagonal(part) for g, part in parts.items()})
+    student = student_factor(freedom)
+    shares = {group: _diagonal(part) * student for group, part in parts.items()}
+    return ErrorBars(scaled(sum(parts.values()), student), shares, freedom)
+
+
+def _diagonal(covariance: Array) -> Array:
+    return np.einsum("...pp->...p", covariance)
+
+
+def student_factor(freedom: Array) -> Array:
+    """Return the factor on a variance that turns a normal 95% interval into Student's."""
+    return np.asarray(stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
+
+
+def scaled(covariance: Array, factor: Array) -> Array:
+    """Multiply the variances by factors and keep the correlations."""
+    root = np.sqrt(factor)
+    return covariance * root[:, :, None] * root[:, None, :]
+
+
+def _unbiased(ensemble: Ensemble, group: Group, weights: Array, p: int, q: int) -> Array:
+    block = ensemble.own[group].unbiased_covariance(p + 1, q + 1)
+    total = np.einsum("foi,foij,foj->o", weights[:, :, p], block, weights[:, :, q])
+    return total / ensemble.folds**2
+
+
+def _plug_in(ensemble: Ensemble, group: Group, weights: Array) -> Array:
+    """Return a group's covariance from every draw on which its models were evaluated together."""
+    block = ensemble.shared(group, pooled=True).influence_covariance[0]
+    b = weights / (ensemble.folds * np.sqrt(ensemble.own[group].count))[:, None, None, None]
+    covariance = np.einsum("fopi,opqij,foqj->opq", b, block, b)
+    # With a perfect control, the rounding of this sum is all that is left.
+    rounding = 16 * np.finfo(float).eps * np.einsum("fopi,oppii->op", b**2, np.abs(block))
+    variance = _diagonal(covariance)
+    variance[:] = np.maximum(variance, 0.0) + rounding
+    return covariance
+
+
+def _tail_factor(ensemble: Ensemble, group: Group, weights: Array) -> Array:
+    """Return how far a group's draws underestimate the variance of its best control's statistics.
+
+    The control's exact moments, or its larger sample, know the tail that these draws missed.
+    """
+    leader, *controls = ensemble.ranked(group)
+    shared = ensemble.shared(group, pooled=True)
+    seen = np.einsum("oppii->opi", shared.influence_covariance[0])
+    products = shared.central[0, :, :, 1, :, 1]
+    orders = np.arange(1, ensemble.order + 1)
+    factor, closest = np.ones((ensemble.outputs, ensemble.order)), np.zeros((ensemble.outputs, 1))
+    for control in controls:
+        i, j = group.index(leader), group.index(control)
+        if control in ensemble.known:
+            reference, usable = ensemble.exact(control), len(ensemble.known[control]) // 2
+        else:
+            reference, usable = ensemble.shared((control,), pooled=True), ensemble.order
+        if not usable:
+            continue
+        true = _diagonal(reference.influence_covariance[0, ..., 0, 0])
+        ratio = np.where(seen[..., j] > 0, true / nonzero(seen[..., j]), 1.0)
+        # Order p needs the moment of order 2 p; beyond those known, scale the last ratio up.
+        last = np.minimum(orders, usable)
+        ratio = np.clip(ratio[:, last - 1], 1.0, LARGEST_TAIL_FACTOR) ** (orders / last)
+        likeness = (products[:, i, j] ** 2 / nonzero(products[:, i, i] * products[:, j, j]))[
+            :, None
+        ]
+        used = np.abs(weights[..., j]).max(axis=0) > 0
+        closer = used & (likeness > closest + 1e-9)
+        factor = np.where(closer, np.minimum(ratio, LARGEST_TAIL_FACTOR) ** likeness, factor)
+        closest = np.where(closer, likeness, closest)
+    return factor
+
+
+def _freedom(ensemble: Ensemble, weights: Weights, shares: dict[Group, Array]) -> Array:
+    """Return Satterthwaite's degrees of freedom, from the kurtosis of each group's residual."""
+    total = nonzero(sum(shares.values()))
+    inverse = np.zeros_like(total)
+    for group, b in weights.items():
+        shared, values = ensemble.shared(group, pooled=True), ensemble.preview(group)
+        fold = np.arange(len(values)) % ensemble.folds
+        kept = ~np.isnan(values[:, 0, 0])
+        influence = shared.influence_of(values[kept])
+        squares = np.einsum("nopi,noip->nop", b[fold[kept]], influence) ** 2
+        squares /= nonzero(squares.mean(axis=0))
+        kurtosis = np.maximum((squares**2).mean(axis=0), 3.0)
+        inverse += (shares[group] / total) ** 2 * (kurtosis - 1) / (2 * (shared.count[0] - 1))
+    return np.maximum(1 / np.maximum(inverse, 1e-12), 1.0)

@@ -1,0 +1,123 @@
+"""The one estimator: a weighted sum of the statistics of every fold of every group.
+
+Monte Carlo, control variates with or without splitting, multilevel Monte Carlo and multilevel
+best linear unbiased estimation differ only in their groups and weights.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.error_bars import calibrated_error_bars, published_error_bars
+from dolfinx_cvs.statistics.power_sums import binomial_matrix
+from dolfinx_cvs.statistics.weights import (
+    Weights,
+    fixed_weights,
+    published_weights,
+    regularised_weights,
+)
+
+WEIGHTS = {"regularised": regularised_weights, "published": published_weights}
+ERROR_BARS = {"calibrated": calibrated_error_bars, "published": published_error_bars}
+
+
+@dataclass(frozen=True)
+class Moments:
+    """The estimated mean and central moments of ``(response - origin) / unit``.
+
+    Attributes:
+        values: Shape ``(outputs, order)``.
+        covariance: Their joint sampling covariance, shape ``(outputs, order, order)``.
+        origin: Shape ``(outputs,)``.
+        unit: Shape ``(outputs,)``.
+        freedom: The degrees of freedom behind each error bar.
+        shares: Each group's part of the sampling variances.
+    """
+
+    values: Array
+    covariance: Array
+    origin: Array
+    unit: Array
+    freedom: Array
+    shares: dict[Group, Array] = field(default_factory=dict)
+
+    @property
+    def order(self) -> int:
+        """The highest moment."""
+        return self.values.shape[1]
+
+    @property
+    def units(self) -> Array:
+        """The unit of each moment."""
+        return self.unit[:, None] ** np.arange(1, self.order + 1)
+
+    @property
+    def errors(self) -> Array:
+        """The standard errors, in standardised units."""
+        return np.sqrt(np.einsum("opp->op", self.covariance))
+
+    @property
+    def magnitudes(self) -> Array:
+        """The absolute values of the response's own moments, in standardised units."""
+        return np.abs(self.values + np.outer(self.origin / self.unit, np.eye(self.order)[0]))
+
+    def error_of(self, gradient: Array) -> Array:
+        """Return the standard error of a function of the moments, by the delta method."""
+        variance = np.einsum("...op,opq,...oq->...o", gradient, self.covariance, gradient)
+        return np.sqrt(np.maximum(variance, 0.0))
+
+
+def smallest_sample(order: int, folds: int) -> int:
+    """Return the fewest draws of a group that give an error bar: ``2 order`` in each fold."""
+    return 2 * order * folds
+
+
+def combine(
+    ensemble: Ensemble,
+    weights: str | Mapping[Group, Array] = "regularised",
+    error_bars: str = "calibrated",
+) -> Moments:
+    """Estimate the target's moments.
+
+    Args:
+        ensemble: The samples. With three folds or more, fitted weights leave the estimate unbiased
+            and the folds uncorrelated, because no two folds take their weights from each other.
+        weights: The name of a way to fit them, or fixed weights by group.
+        error_bars: The name of a way to estimate the sampling error.
+    """
+    if isinstance(weights, str):
+        fitted = WEIGHTS[weights](ensemble)
+    else:
+        fitted = fixed_weights(ensemble, weights)
+    values = _weighted_sum(ensemble, fitted)
+    errors = ERROR_BARS[error_bars](ensemble, fitted)
+    covariance, shares = errors.covariance, errors.shares
+    if ensemble.raw:
+        values, jacobian = _central_from_raw(values)
+        covariance = jacobian @ covariance @ jacobian.mT
+    origin, unit = ensemble.origin[:, ensemble.target], ensemble.unit[:, ensemble.target]
+    return Moments(values, covariance, origin, unit, errors.freedom, shares)
+
+
+def _weighted_sum(ensemble: Ensemble, weights: Weights) -> Array:
+    exact = {model: ensemble.exact(model).plug_in()[0, :, 0] for model in ensemble.known}
+    total = np.zeros((ensemble.outputs, ensemble.order))
+    for group, b in weights.items():
+        statistics = ensemble.own[group].estimates()
+        for i, model in enumerate(group):
+            statistics[:, :, i] -= exact.get(model, 0.0)
+        total += np.einsum("fopi,foip->op", b, statistics) / ensemble.folds
+    return total
+
+
+def _central_from_raw(raw: Array) -> tuple[Array, Array]:
+    """Return the mean and central moments that raw moments imply, and the Jacobian."""
+    order = raw.shape[1]
+    rule = binomial_matrix(1.0, -raw[:, 0], order)
+    central = np.einsum("opq,oq->op", rule, np.insert(raw, 0, 1.0, axis=1))
+    jacobian = rule[:, 1:, 1:].copy()
+    jacobian[:, 1:, 0] -= np.arange(2, order + 1) * central[:, 1:-1]
+    return np.column_stack([raw[:, 0], central[:, 2:]]), jacobian

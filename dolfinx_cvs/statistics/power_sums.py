@@ -1,0 +1,128 @@
+"""Mergeable, numerically stable sums of products of powers."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import comb
+
+from dolfinx_cvs._typing import Array
+
+
+def binomial_matrix(slope: Array | float, offset: Array, order: int) -> Array:
+    """Return ``T`` such that ``(slope x + offset)**p = sum_q T[..., p, q] x**q``."""
+    p, q = np.ogrid[: order + 1, : order + 1]
+    slopes = np.asarray(slope)[..., None] ** np.arange(order + 1)
+    offsets = offset[..., None] ** np.arange(order + 1)
+    return comb(p, q) * slopes[..., None, :] * offsets[..., np.maximum(p - q, 0)]
+
+
+def nonzero(divisor: Array) -> Array:
+    """Replace zeros by ones, for a division whose numerator vanishes with its divisor."""
+    return np.where(divisor == 0, 1, divisor)
+
+
+@dataclass(frozen=True)
+class PowerSums:
+    """Sums of ``x_i**p * x_j**q`` for every pair of models, per fold and per output.
+
+    Here ``x = (value - shift) / scale``. Sums about zero would lose every digit when the mean is
+    large against the spread, and would overflow in the user's units. ``a + b`` merges two
+    samples, which is all that an MPI reduction needs.
+
+    Attributes:
+        count: Samples in each fold, shape ``(folds,)``.
+        shift: A value near the mean, shape ``(folds, outputs, models)``.
+        scale: The size of the deviations from ``shift``; zero for a constant.
+        sums: Shape ``(folds, outputs, models, order + 1, models, order + 1)``.
+    """
+
+    count: Array
+    shift: Array
+    scale: Array
+    sums: Array
+
+    @classmethod
+    def of(cls, values: Array, order: int, folds: int = 1, index: Array | int = 0) -> PowerSums:
+        """Sum a sample.
+
+        Args:
+            values: Shape ``(samples, outputs, models)``. Rows of NaN, which mark skipped
+                draws, are left out.
+            order: The highest moment to be estimated.
+            folds: Draw ``i`` belongs to fold ``i % folds``.
+            index: The draw number of each row, or of the first of consecutive rows.
+        """
+        size, outputs, models = values.shape
+        fold = (index + np.arange(size) if np.ndim(index) == 0 else np.asarray(index)) % folds
+        fold[np.isnan(values[:, 0, 0])] = -1
+        count = np.zeros(folds, dtype=np.int64)
+        shift, scale = np.zeros((2, folds, outputs, models))
+        sums = np.zeros((folds, outputs, models, order + 1, models, order + 1))
+        columns = values.transpose(1, 2, 0)
+        for j in range(folds):
+            x = np.take(columns, np.flatnonzero(fold == j), axis=-1)
+            count[j] = x.shape[-1]
+            if not count[j]:
+                continue
+            # Going through the first value makes the shift of a constant exact.
+            shift[j] = x[..., 0] + (x - x[..., :1]).mean(axis=-1)
+            x -= shift[j, ..., None]
+            scale[j] = np.abs(x).max(axis=-1)
+            x /= nonzero(scale[j])[..., None]
+            powers = np.ones((outputs, models, order + 1, count[j]))
+            for p in range(order):
+                np.multiply(powers[:, :, p], x, out=powers[:, :, p + 1])
+            flat = powers.reshape(outputs, -1, count[j])
+            sums[j] = (flat @ flat.mT).reshape(sums.shape[1:])
+        return cls(count, shift, scale, sums)
+
+    @property
+    def order(self) -> int:
+        """The highest power of a single factor."""
+        return self.sums.shape[-1] - 1
+
+    @property
+    def size(self) -> int:
+        """The number of samples in all folds."""
+        return int(self.count.sum())
+
+    def mean_offset(self) -> Array:
+        """Return the sample mean minus ``shift``, which their sum would round away."""
+        return self.scale * self.sums[..., 1, 0, 0] / nonzero(self.count)[:, None, None]
+
+    def sums_about(self, offset: Array, scale: Array) -> Array:
+        """Return the sums about ``shift + offset`` in a new scale, by the binomial rule."""
+        offset = np.where(self.count[:, None, None] > 0, offset, 0.0)
+        rule = binomial_matrix(self.scale / nonzero(scale), -offset / nonzero(scale), self.order)
+        sums = self.sums
+        for _ in range(2):
+            sums = (rule @ sums.reshape(*sums.shape[:4], -1)).reshape(sums.shape)
+            sums = sums.transpose(0, 1, 4, 5, 2, 3)
+        return sums
+
+    def __add__(self, other: PowerSums) -> PowerSums:
+        count = self.count + other.count
+        share = (other.count / nonzero(count))[:, None, None]
+        gap = np.where((share > 0) & (share < 1), other.shift - self.shift, 0.0)
+        shift = np.where(share == 1, other.shift, self.shift + share * gap)
+        scale = np.maximum(np.maximum(self.scale, other.scale), np.abs(gap))
+        sums = self.sums_about(shift - self.shift, scale)
+        return PowerSums(count, shift, scale, sums + other.sums_about(shift - other.shift, scale))
+
+    def select(self, columns: Sequence[int]) -> PowerSums:
+        """Keep only some of the models."""
+        sums = self.sums.take(columns, axis=2).take(columns, axis=4)
+        return PowerSums(self.count, self.shift[..., columns], self.scale[..., columns], sums)
+
+    def pooled(self) -> PowerSums:
+        """Merge all folds into one."""
+        folds = (
+            PowerSums(self.count[[j]], self.shift[[j]], self.scale[[j]], self.sums[[j]])
+            for j in range(len(self.count))
+        )
+        return functools.reduce(operator.add, folds)

@@ -1,0 +1,57 @@
+"""Unbiased moments from randomised quasi-Monte Carlo, where each fold is one randomisation.
+
+The points of one randomisation depend on each other, so h-statistics would be biased. Their raw
+moments are unbiased, though, and the randomisations are independent: in every product of raw
+moments, each factor is taken from another randomisation.
+"""
+
+from math import comb
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.error_bars import scaled, student_factor
+from dolfinx_cvs.statistics.estimator import Moments
+from dolfinx_cvs.statistics.power_sums import binomial_matrix
+from dolfinx_cvs.statistics.weights import fixed_weights
+
+
+def combine_replicates(ensemble: Ensemble, weights: dict[Group, Array]) -> Moments:
+    """Estimate the target's moments with fixed weights, and their covariance by the jackknife."""
+    count = ensemble.folds
+    values = np.zeros((ensemble.outputs, ensemble.order))
+    parts = {}
+    for group, b in fixed_weights(ensemble, weights).items():
+        own = ensemble.own[group]
+        rule = binomial_matrix(1.0, own.mean, own.order)
+        raw = np.einsum("foipq,foiq->pfoi", rule, own.marginal)
+        values += np.einsum("opi,poi->op", b[0], _moments(raw))
+        left_out = np.array([_moments(np.delete(raw, j, axis=1)) for j in range(count)])
+        left_out = np.einsum("opi,fpoi->fop", b[0], left_out)
+        left_out -= left_out.mean(axis=0)
+        parts[group] = np.einsum("fop,foq->opq", left_out, left_out) * (count - 1) / count
+    shares = {group: np.einsum("opp->op", part) for group, part in parts.items()}
+    total = np.maximum(sum(shares.values()), np.finfo(float).tiny)
+    concentration = sum((share / total) ** 2 for share in shares.values())
+    freedom = (count - 1) / np.maximum(concentration, 1 / len(shares))
+    origin, unit = ensemble.origin[:, ensemble.target], ensemble.unit[:, ensemble.target]
+    student = student_factor(freedom)
+    shares = {group: share * student for group, share in shares.items()}
+    return Moments(values, scaled(sum(parts.values()), student), origin, unit, freedom, shares)
+
+
+def _moments(raw: Array) -> Array:
+    """Return the mean and central moments from raw moments indexed ``[order, replicate, ...]``."""
+    order, count = raw.shape[0] - 1, raw.shape[1]
+    means = raw[1]
+    # Elementary symmetric polynomials of the means of all replicates but one.
+    others = [np.ones_like(means)]
+    for k in range(1, order + 1):
+        others.append((means * others[-1]).sum(axis=0) / k - means * others[-1])
+    products = [(-1) ** k * e / comb(count - 1, k) for k, e in enumerate(others)]
+    central = [
+        sum(comb(p, j) * raw[j] * products[p - j] for j in range(p + 1))
+        for p in range(2, order + 1)
+    ]
+    return np.array([means, *central]).mean(axis=1)
