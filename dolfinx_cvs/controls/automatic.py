@@ -130,9 +130,7 @@ def _choose(model: Any, demand: Demand) -> Choice:
     if (
         needed := _solves_needed(closed_form, left, demand)
     ) < REDUCTION_COST + DERIVATIVE_COST * model.dimension:
-        choice.notes.append(
-            f"no reduced model, which would not pay in a run of about {needed:.0f} solves"
-        )
+        choice.notes.append("no reduced model, which would not pay in so short a run")
         return choice
     try:
         reduced = builders.reduce(expansion)

@@ -15,6 +15,7 @@ from dolfinx_cvs.fem.linear import LinearModel
 from dolfinx_cvs.fem.separation import NotSeparableError
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling.parallel import summed
+from dolfinx_cvs.statistics.power_sums import nonzero
 
 RANK_TOLERANCE = 1e-5
 CANDIDATES = 8
@@ -181,6 +182,8 @@ class Basis:
         rows = np.array(
             [system.accumulate(row) for row in (*columns[:-1], load - columns[-1], load)]
         )
+        if self._weights is None:  # nearer the energy norm, where coefficients differ widely
+            rows /= np.sqrt(nonzero(np.abs(system.accumulate(matrix.diagonal()))))
         gram = summed(self._comm, rows @ rows.T)
         fitted = np.linalg.lstsq(gram[:-2, :-2], gram[:-2, -2], rcond=1e-14)[0]
         left = rows[-2] - fitted @ rows[:-2]

@@ -19,6 +19,7 @@ Control = TypeVar("Control", bound=ArrayModel)
 
 LARGEST_BASIS = 40
 ENRICHED_BASIS = 12
+ENRICHED_AFFINE_BASIS = 18
 
 
 def is_finite_element(model: Model) -> bool:
@@ -154,7 +155,7 @@ def reduced(
         order: With 2, the sensitivities include the second derivative in each variable.
         adjoint: Add adjoint solutions, which keep the output's error quadratic.
         size: The most basis vectors. By default sensitivities are compressed to 40, and the
-            greedy search stops at 12.
+            greedy search stops at 12, or at 18 if no parameter is a field.
         patches: The most patches of cells on which to evaluate fields; by default 12 for each
             variable, from 100 to 400. Scalar parameters are decomposed exactly.
 
@@ -189,7 +190,9 @@ def reduce(
     vectors = Basis(model, expansion)
     vectors.add_sensitivities(0 if basis == "greedy" else order, adjoint, size or LARGEST_BASIS)
     if basis != "sensitivity":
-        vectors.add_greedy(size or ENRICHED_BASIS)
+        # Without patches a larger system costs little, and strong scalar contrasts need it.
+        has_fields = any(slot.is_field for slot in model._parameters.slots)
+        vectors.add_greedy(size or (ENRICHED_BASIS if has_fields else ENRICHED_AFFINE_BASIS))
     patches = patches or int(np.clip(12 * model.dimension, 100, 400))
     arrays = project(model, expansion, separated, vectors, patches)
     arrays |= {"name": "reduced model", "shape": np.array(model._outputs.shape, dtype=int)}

@@ -21,7 +21,7 @@ from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.estimator import Moments
 
-PILOT = 60
+PILOT = 90
 # A fixed-size run pauses to report its precision only if that leaves ranks idle for no time.
 DRAWS_BETWEEN_PAUSES = 200
 

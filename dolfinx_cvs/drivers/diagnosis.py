@@ -5,12 +5,12 @@ import numpy as np
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.drivers.result import MOMENT_NAMES
 from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.error_bars import LEAST_FREEDOM
 from dolfinx_cvs.statistics.estimator import Moments
 from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.tails import largest_tail_index
 
 FEW_SAMPLES = 30
-FEW_DEGREES_OF_FREEDOM = 5.0
 IMPOSSIBLE_DEVIATION = 8.0
 
 
@@ -45,11 +45,11 @@ def warnings_about(ensemble: Ensemble, moments: Moments, names: list[str], few: 
             "the response was the same in every sample, so the error bars are zero; "
             "a rare event may have been missed"
         )
-    if (heavy := varies & (tail_index(ensemble) < 2 * np.arange(1, moments.order + 1))).any():
+    if (heavy := varies & (tail_index(ensemble) < np.arange(2, moments.order + 2))).any():
         warnings.append(
             f"the response has so heavy a tail that the error bar of {named(heavy)} may not hold"
         )
-    if (shaky := varies & ~heavy & (moments.freedom < FEW_DEGREES_OF_FREEDOM)).any():
+    if (shaky := varies & ~heavy & (moments.freedom <= LEAST_FREEDOM)).any():
         warnings.append(
             f"the error bar of {named(shaky)} rests on a few extreme samples and is itself "
             "uncertain; take more samples"
@@ -102,4 +102,4 @@ def paired(ensemble: Ensemble, names: list[str]) -> dict[str, Array]:
     preview = ensemble.samples[group].preview
     preview = preview[~np.isnan(preview[:, 0, 0])]
     labels = [name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names)]
-    return {labels[model]: preview[..., i] for i, model in enumerate(group)}
+    return {labels[model]: preview[..., group.index(model)] for model in ensemble.ranked(group)}

@@ -22,6 +22,7 @@ from dolfinx import fem
 from ffcx.naming import compute_signature
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.sampling.clock import compiling
 from dolfinx_cvs.sampling.parallel import collectively
 
 
@@ -53,7 +54,7 @@ def _precompile(source: Any, comm: MPI.Comm) -> dict[str, Any]:
     directory = base["cache_dir"] / "dolfinx_cvs" / name
     options = {"cache_dir": directory}
     # The lock is let go before anything collective happens, or ranks could wait for each other.
-    with collectively(comm):
+    with compiling(), collectively(comm):
         if _unfinished(directory) or not any(directory.glob("*.c.cached")):
             directory.mkdir(parents=True, exist_ok=True)
             with (directory / "lock").open("w") as lock:

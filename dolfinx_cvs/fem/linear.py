@@ -20,7 +20,7 @@ from dolfinx_cvs.fem.meshes import cell_counts
 from dolfinx_cvs.fem.parameters import values_of
 from dolfinx_cvs.fem.separation import NotSeparableError, SeparatedForm, Variables
 from dolfinx_cvs.fem.system import LinearSystem
-from dolfinx_cvs.fem.tuning import Trial, tune
+from dolfinx_cvs.fem.tuning import Trial, suits_native_factors, tune
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling.threads import one_blas_thread
 
@@ -95,6 +95,7 @@ class LinearModel(FiniteElementModel):
             ):
                 # The user has changed something that the maps were made from, and may do so again.
                 self._assemblers, self._snapshots = list(self._kernels), []
+                self._system.strategy.rtol = min(self._system.strategy.rtol, 1e-11)
             return
         with one_blas_thread():
             draws = RandomDraws(0, "trials", self.dimension)(0, TRIALS)
@@ -105,9 +106,9 @@ class LinearModel(FiniteElementModel):
             watched.append(self.u.function_space.mesh.geometry.x)
             self._snapshots = [(array, array.copy()) for array in watched]
             nominal, *trials = (self._trial(theta) for theta in (0 * draws[0], *draws))
-            system = LinearSystem(
-                self.u.function_space, self._pattern, self._constraints.fixed, nominal.entries
-            )
+            space, fixed = self.u.function_space, self._constraints.fixed
+            renumber = not self._options and suits_native_factors(space)
+            system = LinearSystem(space, self._pattern, fixed, nominal.entries, renumber)
             try:
                 tune(system, nominal, trials, self._options)
             except Exception:

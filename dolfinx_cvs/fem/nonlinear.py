@@ -104,7 +104,9 @@ class NonlinearModel(FiniteElementModel):
         snes.setMonitor(lambda _, __, norm: self.residual_norms[-1].append(norm))
         if not {"ksp_type", "pc_type"} & set(self._options):
             small = self.comm.size == 1 and len(self.u.x.array) < 5000
-            direct = direct_options(False, small, pivoting=space.ufl_element().is_mixed)
+            direct = direct_options(
+                False, "nd" if small and not space.ufl_element().is_mixed else None
+            )
             self._options = direct | {"pc_factor_zeropivot": 1e-300} | self._options
         self._options = NEWTON | self._options
         with options_set(self._options):

@@ -34,16 +34,18 @@ def reason_name(solver: Any) -> str:
     return next((name for name, code in reasons if code == solver.getConvergedReason()), "unknown")
 
 
-def direct_options(symmetric: bool, small: bool, pivoting: bool) -> dict[str, Any]:
+def direct_options(symmetric: bool, ordering: str | None) -> dict[str, Any]:
     """Return the options of a direct solver.
 
-    PETSc's own factors do not pivot and are serial, but are the fastest to apply and, for a small
-    system, to compute.
+    Args:
+        symmetric: Whether to use Cholesky's factorisation.
+        ordering: The ordering for PETSc's own factors, which are serial and do not pivot but are
+            the fastest to apply. With ``None``, MUMPS or SuperLU_DIST is used if there is one.
     """
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-    if (small and not pivoting) or not packages:
-        return options | {"pc_factor_mat_ordering_type": "nd"}
+    if ordering or not packages:
+        return options | {"pc_factor_mat_ordering_type": ordering or "nd"}
     if packages[0] != "mumps":
         options["pc_type"] = "lu"
     return options | {"pc_factor_mat_solver_type": packages[0], "mat_mumps_icntl_14": 100}

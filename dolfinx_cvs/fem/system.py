@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
+from scipy.sparse.linalg import spilu
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Pattern
@@ -42,11 +43,28 @@ class Strategy:
     ksp: Any = field(default=None, repr=False)
 
 
+def minimum_degree(pattern: Pattern) -> Array:
+    """Return the new number of each unknown in SuperLU's minimum degree ordering.
+
+    Factors in this order are applied a third faster than in PETSc's nested dissection.
+    """
+    dominant = pattern.matrix(np.where(pattern.rows == pattern.columns, 1e6, -1.0))
+    settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
+    return np.asarray(spilu(dominant.tocsc(), drop_tol=0.5, fill_factor=1, **settings).perm_c)
+
+
 class LinearSystem:
     """Solves for the unknowns that Dirichlet conditions leave free.
 
     Right-hand sides are local contributions, and solutions are local vectors with their ghosts.
     Solutions vanish on the constrained unknowns.
+
+    Args:
+        space: The function space.
+        pattern: The layout of the local matrix entries.
+        fixed: Which local unknowns are constrained.
+        nominal: The entries of the nominal matrix.
+        renumber: In serial, number the unknowns so that PETSc's own factors stay sparse.
 
     Attributes:
         strategy: How systems are solved.
@@ -55,7 +73,12 @@ class LinearSystem:
     """
 
     def __init__(
-        self, space: fem.FunctionSpace, pattern: Pattern, fixed: Array, nominal: Array
+        self,
+        space: fem.FunctionSpace,
+        pattern: Pattern,
+        fixed: Array,
+        nominal: Array,
+        renumber: bool = False,
     ) -> None:
         self.space, self.pattern = space, pattern
         self.comm = space.mesh.comm
@@ -70,13 +93,17 @@ class LinearSystem:
 
         blocks = index_map.local_to_global(np.arange(len(fixed) // bs, dtype=np.int32))
         numbers = (bs * blocks[:, None] + np.arange(bs)).ravel().astype(PETSc.IntType)
+        self.renumbered = renumber
+        self._place: Any = slice(None)  # of each owned unknown in PETSc's vectors
+        if renumber:
+            numbers = self._place = minimum_degree(pattern).astype(PETSc.IntType)
         identity = self._fixed[self._fixed < self.owned]
         rows, columns = (
             np.append(i[self._free], identity) for i in (pattern.rows, pattern.columns)
         )
         self._entries = np.ones(len(rows))
         self.matrix = PETSc.Mat().create(self.comm)
-        self.matrix.setSizes([(self.owned, self.size)] * 2, bsize=bs)
+        self.matrix.setSizes([(self.owned, self.size)] * 2, bsize=1 if renumber else bs)
         self.matrix.setType("aij")
         self.matrix.setOptionsPrefix(PREFIX)
         self.matrix.setPreallocationCOO(numbers[rows], numbers[columns])
@@ -88,7 +115,7 @@ class LinearSystem:
         self.guess: Array | None = None
         self.symmetric = False
         self.fallback: Strategy | None = None
-        self.strategy = Strategy("direct", direct_options(False, False, pivoting=True))
+        self.strategy = Strategy("direct", direct_options(symmetric=False, ordering=None))
         self.load(nominal)
         self.matrix.getDiagonal(self.diagonal)
 
@@ -152,19 +179,23 @@ class LinearSystem:
         """Solve for an owned, scaled right-hand side by one strategy, and check the solution."""
         x, b = self._x, self._b
         scaling = self._rescale(strategy.scaled)
-        b.array[:] = rhs * scaling
+        b.array[self._place] = rhs
+        b.array[:] *= scaling
+        start: Array | float = 0.0
+        if self.guess is not None and not exact and strategy.options["ksp_type"] != "preonly":
+            # Solving for the correction spares PETSc a preconditioned norm of the whole load.
+            start = self.guess[: self.owned]
+            x.array[self._place] = start
+            x.array[:] /= scaling
+            self.matrix.mult(x, self._work)
+            b.axpy(-1.0, self._work)
         if not np.isfinite(size := b.norm()):
             raise SolverError("the load or a coefficient is not finite (NaN or infinity)")
-        warm = self.guess is not None and not exact and strategy.options["ksp_type"] != "preonly"
-        if warm and self.guess is not None:
-            x.array[:] = self.guess[: self.owned] / scaling
         if size == 0.0:
-            return self.spread(np.zeros(self.owned))
+            return self.spread(start + np.zeros(self.owned))
         transpose = transpose and not self.symmetric
         try:
-            self._run(
-                strategy, warm, TIGHT if exact and strategy.nominal else strategy.rtol, transpose
-            )
+            self._run(strategy, TIGHT if exact and strategy.nominal else strategy.rtol, transpose)
         except PETSc.Error as error:
             raise SolverError(f"PETSc failed, perhaps on a singular system: {error}") from error
         if strategy.ksp.getConvergedReason() <= 0:
@@ -174,7 +205,7 @@ class LinearSystem:
             self._work.axpy(-1.0, b)
             if not (residual := self._work.norm() / size) <= strategy.acceptable:
                 self._fail(f"the solution leaves a relative residual of {residual:.1e}")
-        return self.spread(x.array_r * scaling)
+        return self.spread(start + (x.array_r * scaling)[self._place])
 
     def release(self, strategy: Strategy) -> None:
         """Free a strategy's solver. Collective."""
@@ -202,7 +233,7 @@ class LinearSystem:
             self._is_scaled = True
         return np.asarray(self._scaling.array_r) if scaled else 1.0
 
-    def _run(self, strategy: Strategy, warm: bool, rtol: float, transpose: bool) -> None:
+    def _run(self, strategy: Strategy, rtol: float, transpose: bool) -> None:
         first = strategy.ksp is None
         with options_set(strategy.options) if first else nullcontext():
             if first:
@@ -215,7 +246,6 @@ class LinearSystem:
             ksp = strategy.ksp
             if strategy.nominal:
                 ksp.setTolerances(rtol=rtol)
-            ksp.setInitialGuessNonzero(warm)
             (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
 
     def _fail(self, symptom: str) -> None:

@@ -23,9 +23,9 @@ from dolfinx_cvs.fem.system import LinearSystem, Strategy
 # applied and computed faster than those of MUMPS; by the dimension of the mesh.
 MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 50_000}
 NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 100_000, 3: 6_000}
-NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 5_000, 3: 1_000}
+NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 15_000, 3: 1_500}
 MOST_ITERATIONS = 60
-TOLERANCES = (1e-5, 1e-6, 1e-8, 1e-10, 1e-11, 1e-12)
+TOLERANCES = tuple(10.0**-digits for digits in (4, 4.5, 5, 5.5, 6, 7, 8, 9, 10, 11, 12))
 OUTPUT_ERROR = 1e-9  # of the output's spread
 
 
@@ -44,6 +44,19 @@ class Trial:
     outputs: Callable[[Array], Array]
 
 
+def suits_native_factors(space: Any) -> bool:
+    """Tell whether a space is serial and small enough for PETSc's own factors."""
+    size, tdim = (
+        space.dofmap.index_map.size_global * space.dofmap.index_map_bs,
+        space.mesh.topology.dim,
+    )
+    return bool(
+        space.mesh.comm.size == 1
+        and size <= NATIVE_SOLVE_UP_TO[tdim]
+        and size < MULTIGRID_FROM[tdim]
+    )
+
+
 def tune(
     system: LinearSystem, nominal: Trial, trials: Sequence[Trial], options: Mapping[str, Any] | None
 ) -> None:
@@ -51,7 +64,8 @@ def tune(
     system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
     space, tdim = system.space, system.space.mesh.topology.dim
     positive = system.diagonal.min()[1] > 0
-    if space.dofmap.index_map_bs == space.mesh.geometry.dim > 1 and _is_lagrange(space):
+    elastic = space.dofmap.index_map_bs == space.mesh.geometry.dim > 1 and _is_lagrange(space)
+    if elastic and not system.renumbered:
         modes = rigid_body_modes(space, system.matrix)
         system.matrix.setNearNullSpace(modes)
         modes.destroy()
@@ -76,8 +90,8 @@ def tune(
         return
 
     def direct(limits: Mapping[int, float]) -> dict[str, Any]:
-        small = system.comm.size == 1 and system.size <= limits[tdim]
-        return direct_options(system.symmetric, small, pivoting=not positive)
+        native = system.renumbered and positive and system.size <= limits[tdim]
+        return direct_options(system.symmetric, "natural" if native else None)
 
     system.strategy = Strategy("refactorisation", direct(NATIVE_FACTOR_UP_TO))
     system.fallback = robust
@@ -117,7 +131,7 @@ def _cheaper_iteration(
     """Return an iteration on the nominal factors that beats refactorising, if there is one."""
     # One factorisation costs about as many back-substitutions as its columns are long.
     fill = system.strategy.ksp.getPC().getFactorMatrix().getInfo()["nz_used"] / system.size
-    affordable = int(min(0.6 * fill / (1 if system.symmetric else 2), MOST_ITERATIONS))
+    affordable = int(min(0.65 * fill / (1 if system.symmetric else 2), MOST_ITERATIONS))
     try:
         exact = np.array([_outputs(system, system.strategy, trial) for trial in trials])
     except SolverError:

@@ -71,7 +71,8 @@ class LatticeDraws:
         """Return draws ``start`` to ``stop``."""
         point, replicate = np.divmod(np.arange(start, stop), REPLICATES)
         points = lattice.points(point, self._shifts.shape[1])
-        return _to_normal((points + self._shifts[replicate]) % 1.0)
+        # The tent map keeps each point uniform, and makes the two tails cancel instead of add.
+        return _to_normal(1 - np.abs(2 * ((points + self._shifts[replicate]) % 1.0) - 1))
 
 
 class SobolDraws:

@@ -73,9 +73,24 @@ def _oscillator(case: _Case, steps: int, cost: float) -> cvs.Model:
             free *= decay
             u += free.real
             free.imag += kick * u * u * u
-        return np.asarray(np.abs(displacement).max(axis=0))
+        return _largest_peak(displacement, natural * step)
 
     inputs = [stats.uniform(0, 2 * np.pi)] * case.phases
     return cvs.FunctionModel(
         largest_displacement, inputs, cost=cost, name=f"Duffing, {steps} steps", batch_size=1024
     )
+
+
+def _largest_peak(displacement: Array, angle: float) -> Array:
+    """Return the largest absolute value, with each peak taken from a sinusoid through its steps.
+
+    The largest value at the steps alone would miss the peaks by a random amount.
+    """
+    size = np.abs(displacement)
+    largest = size.max(axis=0)
+    step, sample = np.nonzero(size[1:-1] > largest * np.cos(angle / 2))
+    before, here, after = (displacement[step + i, sample] for i in range(3))
+    is_peak = np.abs(here) >= np.maximum(before * np.sign(here), after * np.sign(here))
+    amplitude = np.hypot(here, (after - before) / (2 * np.sin(angle)))
+    np.maximum.at(largest, sample[is_peak], amplitude[is_peak])
+    return np.asarray(largest)

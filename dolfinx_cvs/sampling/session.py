@@ -14,6 +14,7 @@ from typing import Any
 
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.sampling import identity
+from dolfinx_cvs.sampling.clock import working_time
 from dolfinx_cvs.sampling.failures import POLICIES
 from dolfinx_cvs.sampling.interrupts import Interrupts
 from dolfinx_cvs.sampling.model import Model
@@ -74,10 +75,10 @@ class Session:
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
-        """Count the block's time, on all ranks, as set-up."""
-        begin = time.perf_counter()
+        """Count the block's time on rank 0, for which all ranks work or wait, as set-up."""
+        begin = working_time()
         yield
-        self.setup_seconds += self.comm.allreduce(time.perf_counter() - begin)
+        self.setup_seconds += self.comm.bcast(working_time() - begin) * self.comm.size
 
     def with_store(self, function: Callable[[Store], Any]) -> Any:
         """Apply a function to the store on rank 0; return ``None`` if there is no store."""

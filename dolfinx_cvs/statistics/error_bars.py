@@ -14,7 +14,11 @@ from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.weights import Weights
 
-LARGEST_TAIL_FACTOR = 30.0
+# These were fitted by resampling the example problems; ``benchmarks/coverage.py`` checks them.
+LARGEST_TAIL_FACTOR = np.array([4.0, 8.0, 30.0, 30.0])  # by order
+RESIDUAL_EXPONENT = np.array([0.4, 0.7, 1.0, 1.0])
+UNSEEN_KURTOSIS = 1.5
+LEAST_FREEDOM = 3.0
 
 
 @dataclass(frozen=True)
@@ -43,23 +47,29 @@ def published_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
     negative = (_diagonal(sum(parts.values())) < 0).any(axis=-1)[:, None, None]
     parts = {g: np.where(negative, _plug_in(ensemble, g, weights[g]), c) for g, c in parts.items()}
     shares = {group: np.maximum(_diagonal(part), 0.0) for group, part in parts.items()}
-    return ErrorBars(sum(parts.values()), shares, _freedom(ensemble, weights, shares))
+    kurtosis = {group: _kurtosis(ensemble, group, b) for group, b in weights.items()}
+    return ErrorBars(sum(parts.values()), shares, _freedom(ensemble, kurtosis, shares))
 
 
 def calibrated_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
     """Widen the error bars until a normal interval covers as often as it claims.
 
-    Each group's variance is the larger of the unbiased and the plug-in estimate, times the factor
-    by which its draws underestimate a better-known control's. The sum is then widened from a
-    normal to a Student quantile, for the few draws that may dominate it.
+    Each group's variance is the larger of the unbiased and the plug-in estimate, times factors for
+    the tails that its draws have missed. The sum is then widened from a normal to a Student
+    quantile, for the few draws that may dominate it.
     """
-    parts = {}
+    parts, kurtosis = {}, {}
     for group, b in weights.items():
-        part = _plug_in(ensemble, group, b)
+        part, kurtosis[group] = _plug_in(ensemble, group, b), _kurtosis(ensemble, group, b)
         own = np.array([_unbiased(ensemble, group, b, p, p) for p in range(ensemble.order)]).T
-        factor = np.maximum(own / nonzero(_diagonal(part)), 1.0) * _tail_factor(ensemble, group, b)
-        parts[group] = scaled(part, factor)
-    freedom = _freedom(ensemble, weights, {g: _diagonal(part) for g, part in parts.items()})
+        missed, likeness = _missed_tail(ensemble, group, b)
+        # A close control leaves a residual of high degree, whose tail even that control misses.
+        size = ensemble.shared(group, pooled=True).count[0]
+        exponent = RESIDUAL_EXPONENT[: ensemble.order] * likeness**4 * min(1, (120 / size) ** 0.25)
+        residual = np.clip(kurtosis[group][:, :1] / 3, 1.0, 2.0) ** exponent
+        larger = np.maximum(own / nonzero(_diagonal(part)), 1.0)
+        parts[group] = scaled(part, larger * missed**likeness * residual)
+    freedom = _freedom(ensemble, kurtosis, {g: _diagonal(part) for g, part in parts.items()})
     student = student_factor(freedom)
     shares = {group: _diagonal(part) * student for group, part in parts.items()}
     return ErrorBars(scaled(sum(parts.values()), student), shares, freedom)
@@ -98,10 +108,13 @@ def _plug_in(ensemble: Ensemble, group: Group, weights: Array) -> Array:
     return covariance
 
 
-def _tail_factor(ensemble: Ensemble, group: Group, weights: Array) -> Array:
+def _missed_tail(ensemble: Ensemble, group: Group, weights: Array) -> tuple[Array, Array]:
     """Return how far a group's draws underestimate the variance of its best control's statistics.
 
     The control's exact moments, or its larger sample, know the tail that these draws missed.
+
+    Returns:
+        The factor, and the control's squared correlation with the group's leading model.
     """
     leader, *controls = ensemble.ranked(group)
     shared = ensemble.shared(group, pooled=True)
@@ -121,28 +134,35 @@ def _tail_factor(ensemble: Ensemble, group: Group, weights: Array) -> Array:
         ratio = np.where(seen[..., j] > 0, true / nonzero(seen[..., j]), 1.0)
         # Order p needs the moment of order 2 p; beyond those known, scale the last ratio up.
         last = np.minimum(orders, usable)
-        ratio = np.clip(ratio[:, last - 1], 1.0, LARGEST_TAIL_FACTOR) ** (orders / last)
+        largest = LARGEST_TAIL_FACTOR[: ensemble.order]
+        ratio = np.minimum(np.clip(ratio[:, last - 1], 1.0, largest) ** (orders / last), largest)
         likeness = (products[:, i, j] ** 2 / nonzero(products[:, i, i] * products[:, j, j]))[
             :, None
         ]
         used = np.abs(weights[..., j]).max(axis=0) > 0
         closer = used & (likeness > closest + 1e-9)
-        factor = np.where(closer, np.minimum(ratio, LARGEST_TAIL_FACTOR) ** likeness, factor)
-        closest = np.where(closer, likeness, closest)
-    return factor
+        factor, closest = np.where(closer, ratio, factor), np.where(closer, likeness, closest)
+    return factor, closest
 
 
-def _freedom(ensemble: Ensemble, weights: Weights, shares: dict[Group, Array]) -> Array:
-    """Return Satterthwaite's degrees of freedom, from the kurtosis of each group's residual."""
+def _kurtosis(ensemble: Ensemble, group: Group, weights: Array) -> Array:
+    """Return the kurtosis of what each of a group's first draws adds to each statistic."""
+    values = ensemble.preview(group)
+    kept = np.flatnonzero(~np.isnan(values[:, 0, 0]))
+    if not len(kept):
+        return np.full((ensemble.outputs, ensemble.order), 3.0)
+    influence = ensemble.shared(group, pooled=True).influence_of(values[kept])
+    squares = np.einsum("nopi,noip->nop", weights[kept % ensemble.folds], influence) ** 2
+    return np.asarray(((squares / nonzero(squares.mean(axis=0))) ** 2).mean(axis=0))
+
+
+def _freedom(ensemble: Ensemble, kurtosis: dict[Group, Array], shares: dict[Group, Array]) -> Array:
+    """Return Satterthwaite's degrees of freedom of the total variance."""
     total = nonzero(sum(shares.values()))
     inverse = np.zeros_like(total)
-    for group, b in weights.items():
-        shared, values = ensemble.shared(group, pooled=True), ensemble.preview(group)
-        fold = np.arange(len(values)) % ensemble.folds
-        kept = ~np.isnan(values[:, 0, 0])
-        influence = shared.influence_of(values[kept])
-        squares = np.einsum("nopi,noip->nop", b[fold[kept]], influence) ** 2
-        squares /= nonzero(squares.mean(axis=0))
-        kurtosis = np.maximum((squares**2).mean(axis=0), 3.0)
-        inverse += (shares[group] / total) ** 2 * (kurtosis - 1) / (2 * (shared.count[0] - 1))
-    return np.maximum(1 / np.maximum(inverse, 1e-12), 1.0)
+    for group, share in shares.items():
+        # A sample shows only part of the kurtosis of a heavy tail.
+        excess = UNSEEN_KURTOSIS * np.maximum(kurtosis[group] - 3, 0.0)
+        size = ensemble.shared(group, pooled=True).count[0]
+        inverse += (share / total) ** 2 * (1 + excess / 2) / (size - 1)
+    return np.maximum(1 / np.maximum(inverse, 1e-12), LEAST_FREEDOM)

@@ -1,0 +1,74 @@
+"""The baseline, the problems, and printing."""
+
+import time
+
+import numpy as np
+from dolfinx.fem.petsc import LinearProblem
+
+import dolfinx_cvs as cvs
+
+PROBLEMS = {
+    "sheet pile, L = 10 m": cvs.problems.sheet_pile,
+    "sheet pile, L = 2.5 m": lambda: cvs.problems.sheet_pile(2.5),
+    "Winkler plate": cvs.problems.winkler_plate,
+    "dam, CoV 120%": cvs.problems.dam,
+}
+MOMENTS = ("mean", "variance", "third_moment")
+
+
+class Baseline:
+    """What a competent user writes: one LinearProblem with a direct solver, reused in a loop."""
+
+    def __init__(self, model, factorisation="lu"):
+        self.model = model
+        options = {
+            "ksp_type": "preonly",
+            "pc_type": factorisation,
+            "pc_factor_mat_solver_type": "mumps",
+        }
+        self.problem = LinearProblem(
+            *model._forms,
+            bcs=model._constraints.bcs,
+            u=model.u,
+            petsc_options=options,
+            petsc_options_prefix=f"baseline_{factorisation}_",
+        )
+        self(np.zeros((1, model.dimension)))  # the symbolic factorisation is not timed
+
+    def __call__(self, theta):
+        responses = []
+        for draw in theta:
+            self.model._parameters.assign(draw)
+            self.problem.solve()
+            responses.append(self.model._outputs.evaluate()[0])
+        return np.array(responses)
+
+
+def seconds_per_sample(model, dimension, count, seed=0):
+    """Return the CPU time of a sample, drawing included."""
+    start = time.process_time()
+    model(np.random.default_rng(seed).standard_normal((count, dimension)))
+    return (time.process_time() - start) / count
+
+
+def chosen(cases, arguments):
+    return {name: case for name, case in cases.items() if arguments.only in name}.items()
+
+
+def estimates(results, order=3):
+    """Return the values and standard errors of many results, each of shape (runs, order)."""
+    entries = [[getattr(result, name) for name in MOMENTS[:order]] for result in results]
+    return np.array([[(e.value, e.std_error) for e in row] for row in entries]).transpose(2, 0, 1)
+
+
+def header(*columns):
+    row(*columns)
+    row(*["---"] * len(columns))
+
+
+def row(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def listed(values, layout):
+    return " / ".join(format(value, layout) for value in values)

@@ -1,0 +1,111 @@
+"""What each subcommand does. All are collective, and only rank 0 reads or prints."""
+
+import dataclasses
+import json
+import os
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from enum import IntEnum
+from pathlib import Path
+from typing import Any
+
+import dolfinx_cvs as cvs
+from dolfinx_cvs._typing import Comm
+from dolfinx_cvs.cli.columns import aggregate_files
+from dolfinx_cvs.cli.doctor import run_checks
+from dolfinx_cvs.cli.loading import load_problem
+from dolfinx_cvs.drivers import table
+from dolfinx_cvs.drivers.stored import stored_result
+from dolfinx_cvs.sampling.parallel import collectively, on_root
+
+
+class ExitCode(IntEnum):
+    """What the command returns."""
+
+    SUCCESS = 0
+    FAILED = 1
+    BAD_INPUT = 2
+    NOT_CONVERGED = 3
+    INTERRUPTED = 4
+
+
+def run(arguments: Namespace, comm: Comm) -> ExitCode:
+    """Estimate the moments of a built-in problem or of a script's model."""
+    on_root(comm, lambda: _check_writable(arguments.json))
+    ranks = arguments.ranks_per_solve
+    team = None if ranks is None else cvs.split(comm, ranks)
+    with collectively(comm):
+        problem = load_problem(arguments.problem, team)
+
+    def given(*names: str) -> dict[str, Any]:
+        return {
+            name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
+        }
+
+    shared = given("moments", "seed", "store", "max_time", "on_failure") | {"comm": comm}
+    sizes = given("n", "m", "rtol", "atol", "budget")
+    is_pair = isinstance(problem, tuple) and len(problem) == 2 and isinstance(problem[1], Sequence)
+    model, controls = problem if is_pair else (problem, "auto")
+    result: cvs.Result
+    if hasattr(model, "dimension"):
+        if given("rmse", "sampler"):
+            raise ValueError(
+                f"--rmse and --sampler need levels, but {arguments.problem} is one model"
+            )
+        result = cvs.estimate(model, [] if arguments.no_controls else controls, **sizes, **shared)
+    elif not (isinstance(problem, Sequence) or callable(problem)):
+        raise ValueError(
+            f"{arguments.problem} must return a model, (model, controls) or levels, not {problem!r}"
+        )
+    elif arguments.rmse is None or sizes:
+        raise ValueError(
+            f"{arguments.problem} has levels: give --rmse, and none of --n, --rtol, --atol, --budget"
+        )
+    else:
+        result = cvs.multilevel(problem, **given("rmse", "sampler"), **shared)
+    return on_root(comm, lambda: _present(result.to_dict(), arguments.json))
+
+
+def aggregate(arguments: Namespace, comm: Comm) -> ExitCode:
+    """Estimate moments from samples in a file, made by any solver."""
+    return on_root(comm, lambda: _present(aggregate_files(arguments).to_dict(), arguments.json))
+
+
+def report(arguments: Namespace, comm: Comm) -> ExitCode:
+    """Show the result in a store, or the estimate so far."""
+    on_root(comm, lambda: _present(stored_result(arguments.store), arguments.json))
+    return ExitCode.SUCCESS
+
+
+def doctor(arguments: Namespace, comm: Comm) -> ExitCode:
+    """Check DOLFINx, PETSc, the compiler, threads and mpirun."""
+    checks = comm.bcast(run_checks())
+    healthy = all(check.status != "error" for check in checks)
+    text = "\n".join(f"{check.status:8}{check.name}: {check.detail}" for check in checks)
+    data = {"ok": healthy, "checks": [dataclasses.asdict(check) for check in checks]}
+    on_root(comm, lambda: _emit(text, data, arguments.json))
+    return ExitCode.SUCCESS if healthy else ExitCode.FAILED
+
+
+def _check_writable(destination: str | None) -> None:
+    """Fail before a long run, not after it."""
+    if destination not in (None, "-"):
+        path = Path(str(destination))
+        if path.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(
+                f"cannot write {destination}: it must be a file in a writable directory"
+            )
+
+
+def _present(result: Mapping[str, Any], destination: str | None) -> ExitCode:
+    _emit(table.as_text(result), result, destination)
+    if result["converged"]:
+        return ExitCode.SUCCESS
+    return ExitCode.INTERRUPTED if result["interrupted"] else ExitCode.NOT_CONVERGED
+
+
+def _emit(text: str, data: Mapping[str, Any], destination: str | None) -> None:
+    encoded = json.dumps(data, indent=1, allow_nan=False) if destination else ""
+    print(encoded if destination == "-" else text, flush=True)
+    if destination and destination != "-":
+        Path(destination).write_text(encoded + "\n")

@@ -1,0 +1,102 @@
+"""The arguments and exit codes of the ``dolfinx-cvs`` command."""
+
+import argparse
+import contextlib
+import io
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+import dolfinx_cvs as cvs
+from dolfinx_cvs.cli import commands
+from dolfinx_cvs.cli.commands import ExitCode
+from dolfinx_cvs.cli.loading import BUILT_IN
+from dolfinx_cvs.sampling.parallel import world
+
+EPILOG = """exit codes:
+  0  success
+  1  a solve, a script or a check of doctor failed
+  2  bad arguments, a bad file or a store that cannot be used
+  3  the target was not met; the estimate so far is reported
+  4  stopped by a signal or --max-time; run again with the same --store to resume"""
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="dolfinx-cvs",
+        description="Moments of FEniCSx models with uncertain coefficients.",
+        epilog=EPILOG,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=cvs.__version__)
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    parsers = {}
+    for name in ("run", "aggregate", "report", "doctor"):
+        function = getattr(commands, name)
+        parsers[name] = command = subparsers.add_parser(
+            name, help=function.__doc__, description=function.__doc__
+        )
+        command.set_defaults(command=function)
+        command.add_argument(
+            "--json", metavar="FILE", help="also write JSON; '-' prints it instead"
+        )
+    for name in ("run", "aggregate"):
+        parsers[name].add_argument(
+            "--moments", type=int, default=2, metavar="K", help="1 to 4 (default 2)"
+        )
+
+    add = parsers["run"].add_argument
+    add("problem", metavar="PROBLEM", help=f"script.py:function, or one of {', '.join(BUILT_IN)}")
+    add("--n", type=int, help="a fixed number of high-fidelity samples")
+    add("--m", type=int, help="with --n, the further samples of each sampled control")
+    add("--rtol", type=float, metavar="X", help="relative standard error to reach")
+    add("--atol", type=float, metavar="X", help="absolute standard error to reach")
+    add("--budget", type=float, metavar="SOLVES", help="the most to spend")
+    add("--rmse", type=float, metavar="X", help="for a problem with levels, the error to reach")
+    add("--sampler", choices=("mc", "lattice", "sobol"), help="with --rmse, the kind of points")
+    add("--seed", type=int, metavar="S", help="fixes the draws")
+    add("--store", metavar="DIR", help="save samples here, and resume from them")
+    add("--max-time", type=float, metavar="SECONDS", help="stop with the estimate so far")
+    add("--on-failure", choices=("stop", "retry", "skip"), help="what to do when a solve fails")
+    add("--no-controls", action="store_true", help="plain Monte Carlo")
+    add("--ranks-per-solve", type=int, metavar="R", help="ranks that share each mesh (default 1)")
+
+    add = parsers["aggregate"].add_argument
+    add("file", metavar="FILE", help="text, .npy, .npz or .mat; one row for each sample")
+    add("--extra", metavar="FILE", help="further, independent samples of the controls")
+    add("--high", metavar="NAME", help="the high-fidelity column (default: the first)")
+    add("--low", nargs="*", metavar="NAME", help="the controls' columns (default: the others)")
+    add(
+        "--known",
+        action="append",
+        default=[],
+        metavar="NAME=MEAN,VARIANCE,...",
+        help="a control's exact moments",
+    )
+    add(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, if it is ambiguous"
+    )
+
+    parsers["report"].add_argument("store", metavar="DIR", help="a store")
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, under ``mpirun`` or not, and return its exit code."""
+    comm = world()
+    with contextlib.ExitStack() as silence:
+        if comm.rank:  # help and usage errors are the same on all ranks
+            silence.enter_context(contextlib.redirect_stdout(io.StringIO()))
+            silence.enter_context(contextlib.redirect_stderr(io.StringIO()))
+        arguments = _parser().parse_args(argv)
+    try:
+        return arguments.command(arguments, comm)
+    except Exception as error:
+        bad_input = isinstance(error, ValueError | OSError | ImportError | cvs.StoreError)
+        if comm.rank == 0:
+            if os.environ.get("DOLFINX_CVS_TRACEBACK"):
+                traceback.print_exc()
+            print(f"dolfinx-cvs: error: {error}", file=sys.stderr, flush=True)
+        comm.allreduce(0)  # mpirun may end all ranks as soon as one exits with an error
+        return ExitCode.BAD_INPUT if bad_input else ExitCode.FAILED

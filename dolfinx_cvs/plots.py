@@ -1,0 +1,159 @@
+"""Plots of results, with Matplotlib. Each draws on ``ax``, or on a new figure, and returns it."""
+
+from typing import Any
+
+import numpy as np
+
+import dolfinx_cvs as cvs
+from dolfinx_cvs._typing import Array
+
+try:
+    import matplotlib.pyplot as plt
+except ImportError as error:
+    raise ImportError(
+        "plots need Matplotlib: install this package with its extra 'plot'"
+    ) from error
+
+__all__ = ["band", "convergence", "density", "failure_curve", "fidelity", "levels", "modes"]
+
+MOST_POINTS = 2000
+
+
+def _axes(ax: Any) -> Any:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _one_output(values: Any, output: int, scalar_ndim: int = 0) -> Any:
+    return values[..., output] if np.ndim(values) > scalar_ndim else values
+
+
+def convergence(result: cvs.Result, ax: Any = None) -> Any:
+    """Plot each moment's relative standard error against the cost, round by round."""
+    if not result.history:
+        raise ValueError("this result has no rounds to plot: it comes from aggregate")
+    ax = _axes(ax)
+    for name in ("mean", "variance", "third_moment", "fourth_moment")[: result.moments]:
+        points = [
+            (entry["equivalent_solves"], entry[name]) for entry in result.history if name in entry
+        ]
+        ax.loglog(*np.transpose(points), "o-", label=name.replace("_", " "))
+    ax.set(xlabel="equivalent solves", ylabel="relative standard error")
+    ax.legend()
+    return ax
+
+
+def fidelity(result: cvs.Result, ax: Any = None, *, output: int = 0) -> Any:
+    """Plot the high-fidelity responses against those of each control."""
+    samples = {k: _one_output(v, output, 1)[:MOST_POINTS] for k, v in result.paired_samples.items()}
+    if len(samples) < 2:
+        raise ValueError("this result has no controls to plot")
+    name, high = next(iter(samples.items()))
+    ax = _axes(ax)
+    ax.axline((high.mean(), high.mean()), slope=1, color="0.7", linewidth=1, zorder=0)
+    for (label, low), marker in zip(list(samples.items())[1:], "o+x^sv" * len(samples)):
+        ax.plot(low, high, marker, markersize=4, label=label)
+    ax.set(xlabel="low fidelity", ylabel=f"high fidelity ({name})")
+    ax.legend()
+    return ax
+
+
+def density(result: cvs.Result, ax: Any = None, *, output: int = 0) -> Any:
+    """Plot the density that four moments imply, over a histogram of the high-fidelity samples."""
+    x = _one_output(result.mean.value, output) + _one_output(
+        result.std.value, output
+    ) * np.linspace(-4, 5, 400)
+    below = _probability(result, x, "below", output)[0]
+    ax = _axes(ax)
+    high = _one_output(next(iter(result.paired_samples.values())), output, 1)
+    ax.hist(
+        high, bins="auto", density=True, color="0.85", label=f"{len(high)} high-fidelity samples"
+    )
+    ax.plot(x, np.gradient(below, x), label="fitted to four moments")
+    ax.set(xlabel="response", ylabel="density")
+    ax.legend()
+    return ax
+
+
+def failure_curve(
+    result: cvs.Result,
+    thresholds: Any = None,
+    ax: Any = None,
+    *,
+    side: str = "above",
+    output: int = 0,
+) -> Any:
+    """Plot the failure probability against the threshold, with its 95% sampling interval."""
+    if thresholds is None:
+        reach = np.linspace(0, 4.5 if side == "above" else -3.5, 100)
+        thresholds = (
+            _one_output(result.mean.value, output) + _one_output(result.std.value, output) * reach
+        )
+    value, low, high = _probability(result, thresholds, side, output)
+    ax = _axes(ax)
+    ax.semilogy(thresholds, value, label="fourth-moment method")
+    ax.fill_between(thresholds, low, high, alpha=0.3, linewidth=0)
+    ax.set(xlabel="threshold", ylabel=f"probability of a response {side} it")
+    return ax
+
+
+def _probability(result: cvs.Result, thresholds: Any, side: str, output: int) -> list[Array]:
+    probability = cvs.failure_probability(result, thresholds, side=side)
+    return [_one_output(v, output, 1) for v in (probability.value, *probability.interval())]
+
+
+def band(result: cvs.Result, x: Any = None, ax: Any = None, *, label: str = "mean") -> Any:
+    """Plot the mean of a curve-valued response, with one standard deviation on either side."""
+    mean, std = np.atleast_1d(result.mean.value), result.std.value
+    x = np.arange(len(mean)) if x is None else x
+    ax = _axes(ax)
+    (line,) = ax.plot(x, mean, label=label)
+    ax.fill_between(x, mean - std, mean + std, color=line.get_color(), alpha=0.25, linewidth=0)
+    return ax
+
+
+def levels(result: cvs.MultilevelResult, ax: Any = None, *, statistic: str = "variance") -> Any:
+    """Plot the ``"mean"`` or ``"variance"`` of each level's response and of its correction."""
+    ax = _axes(ax)
+    numbers = [row["level"] for row in result.levels]
+    own, corrections = (
+        np.abs([row[prefix + statistic] for row in result.levels]) for prefix in ("", "correction_")
+    )
+    (line,) = ax.semilogy(numbers, own, "o-", label="response")
+    ax.semilogy(numbers[1:], corrections[1:], "s--", color=line.get_color(), label="correction")
+    ax.set(xlabel="level", ylabel=statistic, xticks=numbers)
+    return ax
+
+
+def modes(field: cvs.RandomField, points: Array, count: int = 6) -> Any:
+    """Plot a field's first modes on a new figure, and return the figure.
+
+    Args:
+        field: A field that a model has used.
+        points: Coordinates with one, two or three columns, as the mesh has axes. Three are shown
+            as seen along the last.
+        count: The most modes.
+    """
+    values = field.modes(points)[:, :count]
+    rows = -(-values.shape[1] // 3)
+    figure, axes = plt.subplots(
+        rows, 3, figsize=(10, 2.4 * rows), layout="constrained", squeeze=False
+    )
+    order = np.argsort(points[:, -1], kind="stable")
+    for i, (ax, mode) in enumerate(zip(axes.flat, values[order].T)):
+        if points.shape[1] == 1:
+            ax.plot(points[order, 0], mode)
+        else:
+            limit = np.abs(mode).max()
+            ax.tripcolor(
+                *points[order, :2].T,
+                mode,
+                cmap="RdBu_r",
+                vmin=-limit,
+                vmax=limit,
+                shading="gouraud",
+            )
+            ax.set_aspect("equal")
+        ax.set_title(f"mode {i + 1}: {field.eigenvalues[i]:.1%} of the variance", fontsize="medium")
+    for ax in axes.flat[values.shape[1] :]:
+        ax.remove()
+    return figure
