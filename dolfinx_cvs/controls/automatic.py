@@ -33,6 +33,7 @@ MOST_HESSIANS = 64
 # Rough costs in solves: of one derivative in one variable, and of a reduced model on top.
 DERIVATIVE_COST = 0.3
 REDUCTION_COST = 40.0
+LONG_RUN = 800
 # The reduced model must leave this much less variance than the expansion, or it is not worth
 # its sample.
 WORTHWHILE = 0.5
@@ -127,13 +128,14 @@ def _choose(model: Any, demand: Demand) -> Choice:
     left = _unexplained(closed_form, theta, truth)
     if not hasattr(model, "_forms"):
         return choice
-    if (
-        needed := _solves_needed(closed_form, left, demand)
-    ) < REDUCTION_COST + DERIVATIVE_COST * model.dimension:
+    reduction = REDUCTION_COST + DERIVATIVE_COST * model.dimension
+    if (needed := _solves_needed(closed_form, left, demand)) < reduction:
         choice.notes.append("no reduced model, which would not pay in so short a run")
         return choice
+    # A reduced model spares most of the solves that a tolerance would otherwise take.
+    long_run = LONG_RUN if demand.allowed is None else 30 * LONG_RUN
     try:
-        reduced = builders.reduce(expansion)
+        reduced = builders.reduce(expansion, rich=needed >= long_run)
     except Exception as error:
         choice.notes.append(f"no reduced model, since {error}")
         return choice

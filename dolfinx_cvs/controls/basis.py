@@ -90,7 +90,7 @@ class Basis:
         if self._weights is None:
             return self.vectors
         system = self._derivatives.at_nominal()
-        rows = [system.solve(self._weights * v, exact=True, transpose=True) for v in self.vectors]
+        rows = [system.solve(self._weights * v, transpose=True) for v in self.vectors]
         return np.reshape(rows, self.vectors.shape)
 
     def coefficients(self, solution: Array) -> Array:
@@ -119,7 +119,7 @@ class Basis:
         first = [fixed_values] * bool(model.comm.allreduce(int(fixed_values.any())))
         self.lift_of_slot = {s: i for i, s in enumerate(patterns, len(first))}
         self._boundary = np.reshape([*first, *patterns.values()], (-1, len(fixed_values)))
-        lifts = [g + self._system.solve(-(self._matrix @ g), exact=True) for g in self._boundary]
+        lifts = [g + self._system.solve(-(self._matrix @ g)) for g in self._boundary]
         self.lifts = np.reshape(lifts, self._boundary.shape)
 
     def _on_lifts(self, rows: Array) -> Array:

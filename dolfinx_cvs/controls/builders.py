@@ -19,7 +19,7 @@ Control = TypeVar("Control", bound=ArrayModel)
 
 LARGEST_BASIS = 40
 ENRICHED_BASIS = 12
-ENRICHED_AFFINE_BASIS = 18
+RICH_BASIS = 18
 
 
 def is_finite_element(model: Model) -> bool:
@@ -177,8 +177,12 @@ def reduce(
     adjoint: bool = True,
     size: int | None = None,
     patches: int | None = None,
+    rich: bool = False,
 ) -> ReducedModel:
-    """Build a reduced model from derivatives that may serve other controls too."""
+    """Build a reduced model from derivatives that may serve other controls too.
+
+    A ``rich`` one has larger default sizes: closer and slower, which pays in a long run.
+    """
     from dolfinx_cvs.controls.basis import Basis
     from dolfinx_cvs.controls.projection import project, separate
     from dolfinx_cvs.fem.linear import LinearModel
@@ -192,8 +196,8 @@ def reduce(
     if basis != "sensitivity":
         # Without patches a larger system costs little, and strong scalar contrasts need it.
         has_fields = any(slot.is_field for slot in model._parameters.slots)
-        vectors.add_greedy(size or (ENRICHED_BASIS if has_fields else ENRICHED_AFFINE_BASIS))
-    patches = patches or int(np.clip(12 * model.dimension, 100, 400))
+        vectors.add_greedy(size or (ENRICHED_BASIS if has_fields and not rich else RICH_BASIS))
+    patches = patches or int(np.clip((30 if rich else 12) * model.dimension, 100, 400))
     arrays = project(model, expansion, separated, vectors, patches)
     arrays |= {"name": "reduced model", "shape": np.array(model._outputs.shape, dtype=int)}
     return priced(ReducedModel(arrays, [slot.transform for slot in model._parameters.slots]), model)

@@ -97,7 +97,8 @@ class Planner:
             kindly = self._cost(self._allocate(groups, wanted, np.inf, margin=3.0))
             if kindly > BEYOND_REACH and goal.budget == np.inf:
                 return Decision(failure=f"the tolerance would take about {kindly:.0e} solves")
-        step = min(left, (GROWTH - 1) * self.spent)
+        # Measured costs drift, so the end of a budget is approached in shrinking steps.
+        step = min(left if left < 0.03 * goal.budget else 0.8 * left, (GROWTH - 1) * self.spent)
         sizes = self._allocate(groups, wanted, step)
         if not goal.spends_budget:
             expected = min(self.spent + max(kindly, self._cost(sizes)), goal.budget)

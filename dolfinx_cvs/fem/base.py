@@ -127,6 +127,7 @@ class FiniteElementModel(Model):
 
     def _assign(self, theta: Array) -> None:
         self._solves += 1
+        self._theta = theta
         with collectively(self.comm):
             self._parameters.assign(theta)
 

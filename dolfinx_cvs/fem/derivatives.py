@@ -65,7 +65,7 @@ class Derivatives:
         tangents = np.empty((self.model.dimension, len(self.solution)))
         for i in range(self.model.dimension):
             boundary = self._aim(self._direction(i, 1))
-            tangents[i] = boundary + system.solve(-self._tangent.assemble(), exact=True)
+            tangents[i] = boundary + system.solve(-self._tangent.assemble())
         return tangents
 
     def curvature(self, i: int) -> Array:
@@ -74,7 +74,7 @@ class Derivatives:
         boundary = self._aim(self._direction(i, 2))
         load = self._tangent.assemble()
         self._aim(self._direction(i, 1), tangent)
-        return boundary + system.solve(-load - self._second_tangent.assemble(), exact=True)
+        return boundary + system.solve(-load - self._second_tangent.assemble())
 
     def adjoint(self, weights: Array) -> tuple[Array, list[Array]]:
         """Solve the adjoint problem of the outputs summed with ``weights``.
@@ -89,7 +89,7 @@ class Derivatives:
         self._adjoint.x.array[:] = 0.0
         pointwise = outputs.matrix.T @ weights
         load = self._gradients[0].assemble() + pointwise
-        self._adjoint.x.array[:] = system.solve(load, exact=True, transpose=True)
+        self._adjoint.x.array[:] = system.solve(load, transpose=True)
         in_u, duals = self._assemble_duals()
         for dual, (dofs, entries) in zip(duals, self._sources):
             np.add.at(dual, entries, (in_u + pointwise)[dofs])
@@ -119,7 +119,7 @@ class Derivatives:
         self._switch.value = 0.0
         for i, tangent in enumerate(tangents):
             self._aim(self._direction(i, 1), tangent)
-            rows.append(system.solve(self._gradients[0].assemble(), exact=True, transpose=True))
+            rows.append(system.solve(self._gradients[0].assemble(), transpose=True))
         return np.array(rows)
 
     def _hessian(self, output: int) -> Array:

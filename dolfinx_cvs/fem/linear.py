@@ -24,7 +24,6 @@ from dolfinx_cvs.fem.tuning import Trial, suits_native_factors, tune
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling.threads import one_blas_thread
 
-TRIALS = 3
 LARGEST_MAP = 30_000_000
 MOST_MAPPED_FEATURES = 12
 
@@ -98,19 +97,18 @@ class LinearModel(FiniteElementModel):
                 self._system.strategy.rtol = min(self._system.strategy.rtol, 1e-11)
             return
         with one_blas_thread():
-            draws = RandomDraws(0, "trials", self.dimension)(0, TRIALS)
-            self._assign(draws[0])
+            self._assign(RandomDraws(0, "assembly", self.dimension)(0, 1)[0])
             self._assemblers = [self._mapped(kernel) or kernel for kernel in self._kernels]
             ours = {id(coefficient) for coefficient in self._parameters.coefficients}
             watched = [values_of(c) for c in inputs_of(self._forms) if id(c) not in ours]
             watched.append(self.u.function_space.mesh.geometry.x)
             self._snapshots = [(array, array.copy()) for array in watched]
-            nominal, *trials = (self._trial(theta) for theta in (0 * draws[0], *draws))
+            nominal = self._trial(np.zeros(self.dimension))
             space, fixed = self.u.function_space, self._constraints.fixed
             renumber = not self._options and suits_native_factors(space)
             system = LinearSystem(space, self._pattern, fixed, nominal.entries, renumber)
             try:
-                tune(system, nominal, trials, self._options)
+                self._start = tune(system, nominal, self._trial, self._options)
             except Exception:
                 system.destroy()
                 raise
@@ -179,7 +177,7 @@ class LinearModel(FiniteElementModel):
     def _trial(self, theta: Array) -> Trial:
         self._assign(theta)
         entries, load, boundary = self._assemble()
-        return Trial(entries, load, partial(self._outputs_at, theta, boundary))
+        return Trial(theta, entries, load, partial(self._outputs_at, theta, boundary))
 
     def _outputs_at(self, theta: Array, boundary: Array, free: Array) -> Array:
         self._assign(theta)
@@ -189,7 +187,8 @@ class LinearModel(FiniteElementModel):
     def _respond(self, exact: bool = False) -> Array:
         entries, load, boundary = self._assemble()
         self._ready.load(entries)
-        np.add(self._ready.solve(load, exact=exact), boundary, out=self.u.x.array)
+        guess = None if exact or self._start is None else self._start(self._theta)
+        np.add(self._ready.solve(load, guess=guess), boundary, out=self.u.x.array)
         return self._outputs.evaluate()
 
     def _residual(self) -> ufl.Form:

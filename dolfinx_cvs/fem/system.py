@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
+from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from dolfinx_cvs._typing import Array
@@ -43,14 +44,14 @@ class Strategy:
     ksp: Any = field(default=None, repr=False)
 
 
-def minimum_degree(pattern: Pattern) -> Array:
+def minimum_degree(rows: Array, columns: Array) -> Array:
     """Return the new number of each unknown in SuperLU's minimum degree ordering.
 
     Factors in this order are applied a third faster than in PETSc's nested dissection.
     """
-    dominant = pattern.matrix(np.where(pattern.rows == pattern.columns, 1e6, -1.0))
+    dominant = sparse.csc_array((np.where(rows == columns, 1e6, -1.0), (rows, columns)))
     settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    return np.asarray(spilu(dominant.tocsc(), drop_tol=0.5, fill_factor=1, **settings).perm_c)
+    return np.asarray(spilu(dominant, drop_tol=0.5, fill_factor=1, **settings).perm_c)
 
 
 class LinearSystem:
@@ -69,7 +70,6 @@ class LinearSystem:
     Attributes:
         strategy: How systems are solved.
         fallback: What is tried when that fails.
-        guess: Where an iterative solver starts, if not at zero.
     """
 
     def __init__(
@@ -93,26 +93,40 @@ class LinearSystem:
 
         blocks = index_map.local_to_global(np.arange(len(fixed) // bs, dtype=np.int32))
         numbers = (bs * blocks[:, None] + np.arange(bs)).ravel().astype(PETSc.IntType)
-        self.renumbered = renumber
-        self._place: Any = slice(None)  # of each owned unknown in PETSc's vectors
-        if renumber:
-            numbers = self._place = minimum_degree(pattern).astype(PETSc.IntType)
         identity = self._fixed[self._fixed < self.owned]
         rows, columns = (
             np.append(i[self._free], identity) for i in (pattern.rows, pattern.columns)
         )
-        self._entries = np.ones(len(rows))
-        self.matrix = PETSc.Mat().create(self.comm)
-        self.matrix.setSizes([(self.owned, self.size)] * 2, bsize=1 if renumber else bs)
-        self.matrix.setType("aij")
+        self.renumbered = renumber
+        self._place: Any = slice(None)  # of each owned unknown in PETSc's vectors
+        if renumber:
+            numbers = self._place = minimum_degree(rows, columns).astype(np.intp)
+        self.matrix = PETSc.Mat()
+        if renumber:  # PETSc then reads the entries in place
+            shape, self._entries = (self.size, self.size), np.ones(len(rows))
+            csr = sparse.csr_array((np.arange(len(rows)), (numbers[rows], numbers[columns])), shape)
+            self._sources = np.append(self._free, 0 * identity)[csr.data]
+            self._ones = np.flatnonzero(csr.data >= len(self._free))
+            arrays = (
+                csr.indptr.astype(PETSc.IntType),
+                csr.indices.astype(PETSc.IntType),
+                self._entries,
+            )
+            self.matrix.createAIJWithArrays(shape, arrays, comm=self.comm)
+        else:
+            self._entries = np.ones(len(rows))
+            self._sources = np.append(self._free, 0 * identity)
+            self._ones = np.arange(len(self._free), len(rows))
+            self.matrix.create(self.comm)
+            self.matrix.setSizes([(self.owned, self.size)] * 2, bsize=bs)
+            self.matrix.setType("aij")
+            self.matrix.setPreallocationCOO(numbers[rows], numbers[columns])
         self.matrix.setOptionsPrefix(PREFIX)
-        self.matrix.setPreallocationCOO(numbers[rows], numbers[columns])
         self._x, self._b, self._work, self._scaling, self.diagonal = (
             self.matrix.createVecRight() for _ in range(5)
         )
         self._nominal: Any = None
         self._strategies: list[Strategy] = []
-        self.guess: Array | None = None
         self.symmetric = False
         self.fallback: Strategy | None = None
         self.strategy = Strategy("direct", direct_options(symmetric=False, ordering=None))
@@ -122,10 +136,13 @@ class LinearSystem:
     def load(self, entries: Array) -> None:
         """Refill the matrix."""
         self._loaded, self._is_scaled = entries, False
-        free = self._entries[: len(self._free)]
-        np.take(entries, self._free, out=free, mode="clip")
-        free *= self._scale
-        self.matrix.setValuesCOO(self._entries)
+        np.take(entries, self._sources, out=self._entries, mode="clip")
+        self._entries *= self._scale
+        self._entries[self._ones] = 1.0
+        if self.renumbered:
+            self.matrix.stateIncrease()
+        else:
+            self.matrix.setValuesCOO(self._entries)
 
     def keep_as_nominal(self) -> None:
         """Keep a copy of the present matrix for preconditioning."""
@@ -152,7 +169,7 @@ class LinearSystem:
         self,
         contributions: Array,
         *,
-        exact: bool = False,
+        guess: Array | None = None,
         transpose: bool = False,
         strategy: Strategy | None = None,
     ) -> Array:
@@ -160,7 +177,8 @@ class LinearSystem:
 
         Args:
             contributions: The local right-hand side.
-            exact: Solve to full precision, from zero. The usual tolerance suits only the outputs.
+            guess: Where to start, for a solve that is only as precise as the outputs need.
+                Without it, the solve is to full precision.
             transpose: Solve with the transposed matrix.
             strategy: Use this strategy alone.
 
@@ -169,22 +187,22 @@ class LinearSystem:
         """
         rhs = self.accumulate(contributions)[: self.owned] * self._scale
         try:
-            return self._solve(strategy or self.strategy, rhs, exact, transpose)
+            return self._solve(strategy or self.strategy, rhs, guess, transpose)
         except SolverError:
             if strategy or self.fallback is None:
                 raise
-            return self._solve(self.fallback, rhs, True, transpose)
+            return self._solve(self.fallback, rhs, None, transpose)
 
-    def _solve(self, strategy: Strategy, rhs: Array, exact: bool, transpose: bool) -> Array:
+    def _solve(self, strategy: Strategy, rhs: Array, guess: Array | None, transpose: bool) -> Array:
         """Solve for an owned, scaled right-hand side by one strategy, and check the solution."""
         x, b = self._x, self._b
         scaling = self._rescale(strategy.scaled)
         b.array[self._place] = rhs
         b.array[:] *= scaling
         start: Array | float = 0.0
-        if self.guess is not None and not exact and strategy.options["ksp_type"] != "preonly":
+        if guess is not None and strategy.options["ksp_type"] != "preonly":
             # Solving for the correction spares PETSc a preconditioned norm of the whole load.
-            start = self.guess[: self.owned]
+            start = guess[: self.owned]
             x.array[self._place] = start
             x.array[:] /= scaling
             self.matrix.mult(x, self._work)
@@ -195,7 +213,9 @@ class LinearSystem:
             return self.spread(start + np.zeros(self.owned))
         transpose = transpose and not self.symmetric
         try:
-            self._run(strategy, TIGHT if exact and strategy.nominal else strategy.rtol, transpose)
+            self._run(
+                strategy, TIGHT if guess is None and strategy.nominal else strategy.rtol, transpose
+            )
         except PETSc.Error as error:
             raise SolverError(f"PETSc failed, perhaps on a singular system: {error}") from error
         if strategy.ksp.getConvergedReason() <= 0:

@@ -14,19 +14,25 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
+from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.petsc import SolverError, direct_options, rigid_body_modes
 from dolfinx_cvs.fem.system import LinearSystem, Strategy
+from dolfinx_cvs.inputs.draws import RandomDraws
 
 # Unknowns from which multigrid beats a factorisation, and up to which PETSc's own factors are
 # applied and computed faster than those of MUMPS; by the dimension of the mesh.
 MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 50_000}
 NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 100_000, 3: 6_000}
 NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 15_000, 3: 1_500}
+TRIALS = 3
+MOST_SLOPES = 32
+STEP = 0.01
+ALWAYS_DIRECT = 2_000
 MOST_ITERATIONS = 60
-TOLERANCES = tuple(10.0**-digits for digits in (4, 4.5, 5, 5.5, 6, 7, 8, 9, 10, 11, 12))
-OUTPUT_ERROR = 1e-9  # of the output's spread
+TOLERANCES = tuple(10.0**-digits for digits in (3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 11, 12))
+OUTPUT_ERROR = 2e-9  # of the output's spread
 
 
 @dataclass(frozen=True)
@@ -34,14 +40,28 @@ class Trial:
     """A draw to try solvers on.
 
     Attributes:
+        theta: The draw.
         entries: Its local matrix entries.
         load: Its local right-hand side.
         outputs: Gives the outputs for a solution.
     """
 
+    theta: Array
     entries: Array
     load: Array
     outputs: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Where an iteration starts: at the nominal solution, plus its linear change if that is known."""
+
+    nominal: Array
+    slopes: Array | None = None
+
+    def __call__(self, theta: Array) -> Array:
+        """Return the start for a draw."""
+        return self.nominal if self.slopes is None else self.nominal + theta @ self.slopes
 
 
 def suits_native_factors(space: Any) -> bool:
@@ -58,9 +78,13 @@ def suits_native_factors(space: Any) -> bool:
 
 
 def tune(
-    system: LinearSystem, nominal: Trial, trials: Sequence[Trial], options: Mapping[str, Any] | None
-) -> None:
-    """Set the strategy of a system that holds the nominal matrix, and leave that matrix in it."""
+    system: LinearSystem,
+    nominal: Trial,
+    trial_at: Callable[[Array], Trial],
+    options: Mapping[str, Any] | None,
+) -> WarmStart | None:
+    """Set the strategy of a system that holds the nominal matrix, and return its warm start."""
+    trials = [trial_at(theta) for theta in RandomDraws(0, "trials", len(nominal.theta))(0, TRIALS)]
     system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
     space, tdim = system.space, system.space.mesh.topology.dim
     positive = system.diagonal.min()[1] > 0
@@ -73,7 +97,7 @@ def tune(
         default = {"ksp_type": "gmres"}
         system.strategy = Strategy("the user's options", default | dict(options), acceptable=1e-2)
         system.solve(nominal.load)
-        return
+        return None
 
     robust = system.strategy
     if (
@@ -86,8 +110,7 @@ def tune(
         multigrid["pc_gamg_reuse_interpolation"] = True
         system.strategy = Strategy("conjugate gradients with algebraic multigrid", multigrid, 1e-11)
         system.fallback = robust
-        system.guess = system.solve(nominal.load)
-        return
+        return WarmStart(system.solve(nominal.load))
 
     def direct(limits: Mapping[int, float]) -> dict[str, Any]:
         native = system.renumbered and positive and system.size <= limits[tdim]
@@ -97,17 +120,23 @@ def tune(
     system.fallback = robust
     # A singular system may well have a solution for the load, but not for any load.
     system.solve(np.random.default_rng(system.comm.rank).random(len(nominal.load)))
-    guess = system.solve(nominal.load)
+    start = WarmStart(system.solve(nominal.load))
     if robust.ksp is not None:  # it was needed already
         system.release(system.strategy)
         system.strategy, system.fallback = robust, None
+    if not _affordable_iterations(system):
+        return None
     system.keep_as_nominal()
-    system.guess = guess
-    iterative = _cheaper_iteration(system, direct(NATIVE_SOLVE_UP_TO), nominal, trials)
-    if iterative is not None:
-        system.release(system.strategy)
-        system.strategy, system.fallback = iterative, robust
-    system.load(nominal.entries)
+    if len(nominal.theta) <= MOST_SLOPES:
+        steps = (trial_at(STEP * unit) for unit in np.eye(len(nominal.theta)))
+        residuals = (t.load - system.pattern.matrix(t.entries) @ start.nominal for t in steps)
+        start = replace(start, slopes=np.array([system.solve(r) for r in residuals]) / STEP)
+    iterative = _cheaper_iteration(system, direct(NATIVE_SOLVE_UP_TO), start, nominal, trials)
+    if iterative is None:
+        return None
+    system.release(system.strategy)
+    system.strategy, system.fallback = iterative, robust
+    return start
 
 
 def _is_lagrange(space: Any) -> bool:
@@ -125,24 +154,40 @@ def _is_symmetric(system: LinearSystem, entries: Array) -> bool:
     return bool(system.comm.allreduce(bool((np.abs(asymmetry) <= 1e-12 * size).all()), MPI.LAND))
 
 
+def _affordable_iterations(system: LinearSystem) -> int:
+    """Return how many back-substitutions cost as much as one factorisation.
+
+    That is about half of the mean length of the factor's columns. The length is modelled
+    and not read from the factor, which depends on the number of ranks.
+    """
+    tdim, size = system.space.mesh.topology.dim, system.size
+    if tdim == 1 or size < ALWAYS_DIRECT:
+        return 0
+    entries = system.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    length = np.sqrt(entries / size) * (0.8 * np.log2(size / 8) if tdim == 2 else size ** (1 / 3))
+    return int(min(0.55 * length, MOST_ITERATIONS))
+
+
 def _cheaper_iteration(
-    system: LinearSystem, factors: dict[str, Any], nominal: Trial, trials: Sequence[Trial]
+    system: LinearSystem,
+    factors: dict[str, Any],
+    start: WarmStart,
+    nominal: Trial,
+    trials: Sequence[Trial],
 ) -> Strategy | None:
     """Return an iteration on the nominal factors that beats refactorising, if there is one."""
-    # One factorisation costs about as many back-substitutions as its columns are long.
-    fill = system.strategy.ksp.getPC().getFactorMatrix().getInfo()["nz_used"] / system.size
-    affordable = int(min(0.65 * fill / (1 if system.symmetric else 2), MOST_ITERATIONS))
+    affordable = _affordable_iterations(system)
     try:
-        exact = np.array([_outputs(system, system.strategy, trial) for trial in trials])
+        exact = np.array([_outputs(system, system.strategy, start, trial) for trial in trials])
     except SolverError:
         return None
-    spread = np.abs(exact - nominal.outputs(np.asarray(system.guess))).max(axis=0)
+    spread = np.abs(exact - nominal.outputs(start.nominal)).max(axis=0)
     allowed = OUTPUT_ERROR * np.maximum(spread, 1e-3 * spread.max() * (len(spread) > 16))
     allowed += 1e-13 * np.abs(exact).max(axis=0)
 
     krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
     if system.symmetric and system.diagonal.min()[1] > 0:
-        krylov = {"ksp_type": "cg", "ksp_norm_type": "natural"}
+        krylov = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
     options = factors | krylov | {"ksp_max_it": 3 * affordable + 1}
     strategy = Strategy("iteration on the nominal factors", options, nominal=True)
     best: tuple[float, Strategy] | None = None
@@ -152,7 +197,9 @@ def _cheaper_iteration(
             iterations, accurate = 0.0, True
             try:
                 for trial, truth in zip(trials, exact):
-                    accurate = (np.abs(_outputs(system, strategy, trial) - truth) <= allowed).all()
+                    accurate = (
+                        np.abs(_outputs(system, strategy, start, trial) - truth) <= allowed
+                    ).all()
                     iterations = max(iterations, strategy.ksp.getIterationNumber())
                     if not accurate:
                         break
@@ -170,6 +217,6 @@ def _cheaper_iteration(
     return strategy
 
 
-def _outputs(system: LinearSystem, strategy: Strategy, trial: Trial) -> Array:
+def _outputs(system: LinearSystem, strategy: Strategy, start: WarmStart, trial: Trial) -> Array:
     system.load(trial.entries)
-    return trial.outputs(system.solve(trial.load, strategy=strategy))
+    return trial.outputs(system.solve(trial.load, guess=start(trial.theta), strategy=strategy))

@@ -13,6 +13,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from dolfinx_cvs._typing import Array, Comm, Group
+from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling import identity
 from dolfinx_cvs.sampling.clock import working_time
 from dolfinx_cvs.sampling.failures import POLICIES
@@ -175,7 +176,10 @@ def open_session(
         if options.store is not None:
             store = opened = Store(comm.bcast(os.path.abspath(options.store)))
             stack.callback(_close, comm, opened)
-            fresh = on_root(comm, lambda: opened.open({**settings, "sampler": points}, seed, fresh))
+            # NumPy does not promise the same normal draws in every release.
+            generator = round(RandomDraws(0, "generator", 8)(0, 256).sum().item(), 6)
+            settings = {**settings, "sampler": points, "generator": generator}
+            fresh = on_root(comm, lambda: opened.open(settings, seed, fresh))
         arguments = (order, folds, points, options.on_failure, interrupts, progress, store)
         yield Session(Sampler([], comm, fresh, *arguments))
 
