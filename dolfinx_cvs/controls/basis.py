@@ -79,9 +79,7 @@ class Basis:
             residuals = [self._residual(theta) for theta in candidates]
             if max(residuals) < GREEDY_TOLERANCE:
                 return
-            model._assign(candidates[np.argmax(residuals)])
-            model._respond(exact=True)
-            solution = model.u.x.array[None]
+            solution = model.solve(candidates[np.argmax(residuals)]).x.array[None]
             norm = np.sqrt(abs(self._inner(solution, solution).item())) or 1.0
             self._extend(self._homogeneous(solution) / norm, 1)
 

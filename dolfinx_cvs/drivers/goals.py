@@ -78,9 +78,14 @@ class Goal:
         """Return which moments of which outputs cannot meet their tolerance, and why."""
         errors = moments.errors
         short = errors > self.tolerances(moments)
-        infinite = (errors > 0) & (tail_index(ensemble) < np.arange(1, moments.order + 1))
-        zero = short & (moments.magnitudes < 3 * errors) & (errors < NEAR_ZERO) & (self.atol == 0)
-        stagnant = short & ~infinite & _stagnant(ensemble, moments, history)
+        margin = tail_index(ensemble) - np.arange(1, moments.order + 1)
+        infinite = (errors > 0) & (margin < 0)
+        # A moment that barely exists can look near zero beside a spread that does not exist.
+        small = (errors < NEAR_ZERO) & (margin > 0.75)
+        zero = short & small & (moments.magnitudes < 3 * errors) & (self.atol == 0)
+        # The relative error of a moment near zero stagnates too, while its absolute error shrinks.
+        suspect = (errors > 5 * NEAR_ZERO) | (margin <= 0.75)
+        stagnant = short & suspect & ~infinite & _stagnant(ensemble, moments, history)
         causes = (
             (infinite, "the tail is so heavy that {} appears to be infinite"),
             (zero, "{} is too near zero to have a relative error; give atol as well"),
@@ -110,6 +115,4 @@ def _stagnant(ensemble: Ensemble, moments: Moments, history: list[dict[str, floa
     earlier = rounds[rounds[:, 0] * STAGNATION_GROWTH <= rounds[-1, 0], 1:]
     if not len(earlier) or max(s.sums.size for s in ensemble.samples.values()) < STAGNATION_SAMPLES:
         return np.zeros_like(moments.values, dtype=bool)
-    unimproved = rounds[-2:, 1:].min(axis=0) > np.median(earlier, axis=0) / 2
-    # A moment near zero looks the same, but its absolute error does shrink.
-    return unimproved & (moments.errors > 5 * NEAR_ZERO)
+    return np.asarray(rounds[-2:, 1:].min(axis=0) > np.median(earlier, axis=0) / 2)

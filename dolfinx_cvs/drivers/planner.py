@@ -32,6 +32,12 @@ FREE = 1e-7
 BEYOND_REACH = 1e9
 
 
+def _round_up(size: float) -> int:
+    """Keep three digits, so that rounding errors, which vary with the units, change no size."""
+    step = 10 ** max(int(math.log10(size)) - 2, 0)
+    return int(step * math.ceil(size / step))
+
+
 @dataclass(frozen=True)
 class Decision:
     """What to do next.
@@ -138,12 +144,12 @@ class Planner:
     def _rounded(self, sizes: dict[Group, float], left: float) -> dict[Group, int]:
         """Return whole sizes that cost at most ``left``, for the groups that grow."""
         least = max(self.method.smallest, SMALLEST_GROUP)
-        grown = {g: math.ceil(n) for g, n in sizes.items() if n > self.sizes.get(g, 0) + 1e-3}
+        grown = {g: _round_up(n) for g, n in sizes.items() if n > self.sizes.get(g, 0) + 1e-3}
         worthwhile = {g: n for g, n in grown.items() if g in self.sizes or 3 * n >= least}
         rounded = {}
         for group in sorted(worthwhile or grown, key=lambda g: -self.costs[list(g)].sum()):
             now, cost = self.sizes.get(group, 0), max(self.costs[list(group)].sum(), FREE)
-            size = int(min(max(grown[group], least), now + left / cost))
+            size = int(min(max(grown[group], least), now + left / cost - 1e-6))
             if size > now and size >= least:
                 rounded[group] = size
                 left -= (size - now) * cost

@@ -80,7 +80,9 @@ class FiniteElementModel(Model):
         theta = np.zeros(self.dimension) if theta is None else np.asarray(theta, dtype=float)
         if theta.size != self.dimension:
             raise ShapeError(f"theta must have {self.dimension} entries, not shape {theta.shape}")
-        self(theta.reshape(1, -1))
+        self.prepare()
+        self._assign(theta.ravel())
+        self._respond(exact=True)
         return self.u
 
     def evaluate(self, theta: Array) -> Array:
@@ -132,8 +134,11 @@ class FiniteElementModel(Model):
             self._parameters.assign(theta)
 
     @abstractmethod
-    def _respond(self) -> Array:
-        """Solve for the present coefficients and return the outputs."""
+    def _respond(self, exact: bool = False) -> Array:
+        """Solve for the present coefficients and return the outputs.
+
+        Unless ``exact``, the solution need only be as precise as the outputs require.
+        """
 
     @abstractmethod
     def _residual(self) -> ufl.Form:

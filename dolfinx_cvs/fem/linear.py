@@ -196,7 +196,5 @@ class LinearModel(FiniteElementModel):
         return total([ufl.replace(a, {a.arguments()[1]: self.u}), *[-load] * (not load.empty())])
 
     def _linearised(self) -> LinearSystem:
-        self.prepare()
-        self._assign(np.zeros(self.dimension))
-        self._respond(exact=True)
+        self.solve()
         return self._ready

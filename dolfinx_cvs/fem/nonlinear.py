@@ -154,7 +154,7 @@ class NonlinearModel(FiniteElementModel):
         differs = not np.array_equal(self.u.x.array[: x.local_size], x.array_r)
         return not self.comm.allreduce(differs)
 
-    def _respond(self) -> Array:
+    def _respond(self, exact: bool = False) -> Array:
         for array, initial in self._initial:
             array[:] = initial
         self._x.array[:] = self.u.x.array[: self._x.local_size]

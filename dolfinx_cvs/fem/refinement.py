@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshing
 
+from dolfinx_cvs.fem.meshes import cell_counts
 from dolfinx_cvs.sampling.hierarchy import Hierarchy
 from dolfinx_cvs.sampling.model import Model
 
@@ -21,17 +22,31 @@ def h_hierarchy(build: Callable[[Any], Model], mesh: Any, levels: int = 5) -> Hi
         levels: The number of levels.
     """
     meshes = [mesh]
-    ghosted = meshing.create_cell_partitioner(meshing.GhostMode.shared_facet, 2)
-    partitioner = ghosted if mesh.comm.size > 1 else None
 
     def on_level(level: int) -> Model:
         while len(meshes) <= level:
-            for dimension in range(1, mesh.topology.dim):
-                meshes[-1].topology.create_entities(dimension)
-            meshes.append(meshing.uniform_refine(meshes[-1], partitioner))
+            meshes.append(_refined(meshes[-1]))
         return build(meshes[level])
 
     return Hierarchy(on_level, range(levels))
+
+
+def _refined(mesh: Any) -> Any:
+    """Refine uniformly, and keep the ghost cells and the number of axes, which DOLFINx does not."""
+    tdim, element = mesh.topology.dim, mesh.ufl_domain().ufl_coordinate_element()
+    if element.degree > 1:
+        raise ValueError("a curved mesh cannot be refined here: give Hierarchy your own meshes")
+    for dimension in range(1, tdim):
+        mesh.topology.create_entities(dimension)
+    fine = meshing.uniform_refine(mesh) if tdim > 1 else meshing.refine(mesh)[0]
+    nodes, cells = fine.geometry.index_map(), fine.geometry.dofmaps[0][: cell_counts(fine)[0]]
+    return meshing.create_mesh(
+        mesh.comm,
+        nodes.local_to_global(cells.ravel()).reshape(cells.shape),
+        ufl.Mesh(element),
+        fine.geometry.x[: nodes.size_local, : mesh.geometry.dim].copy(),
+        meshing.create_cell_partitioner(meshing.GhostMode.shared_facet, 2),
+    )
 
 
 def p_hierarchy(build: Callable[[Any, int], Model], mesh: Any, levels: int = 5) -> Hierarchy:

@@ -60,12 +60,12 @@ def choose_groups(problem: Problem) -> list[Group]:
     groups = [group for group in _candidates(useful) if not problem.known[list(group)].all()]
     sizes = dict(zip(groups, allocate(problem, groups, np.zeros(len(groups)))))
     # Similar groups share their draws for a long time before one wins: keep the best of a kind.
-    chosen = []
+    chosen: list[Group] = []
     for leader in useful:
         led = sorted((g for g in groups if g[0] == leader), key=sizes.__getitem__, reverse=True)
-        above = sum(n for g, n in sizes.items() if leader in g[1:])
-        if sum(sizes[g] for g in led) > 0.1 * above:
-            chosen += [g for g in led[:2] if sizes[g] > 0.3 * sizes[led[0]]]
+        above = sum(sizes[group] for group in chosen if leader in group)
+        if not leader or (above and sum(sizes[group] for group in led) > 0.1 * above):
+            chosen += [group for group in led[:2] if sizes[group] > 0.3 * sizes[led[0]]]
     return chosen
 
 
@@ -136,7 +136,9 @@ def allocate(
 
 def _scale_up(shape: Array, current: Array, variance: Array, costs: Array, budget: float) -> Array:
     """Return ``max(current, t shape)`` for the least ``t`` that meets the goals or the budget."""
-    enough = (variance / np.maximum(shape, 1e-300)[:, None])[shape > 0].sum(axis=0).max()
+    if not shape.any():
+        return current
+    enough = (variance[shape > 0] / shape[shape > 0, None]).sum(axis=0).max()
     low, high = 1e-6 * enough, 1e3 * enough
     if np.isfinite(budget):
         high = min(high, (budget + current @ costs) / (shape @ costs))

@@ -45,7 +45,10 @@ def published_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
     }
     # An unbiased variance can be negative, which makes no error bar.
     negative = (_diagonal(sum(parts.values())) < 0).any(axis=-1)[:, None, None]
-    parts = {g: np.where(negative, _plug_in(ensemble, g, weights[g]), c) for g, c in parts.items()}
+    parts = {
+        g: np.where(negative, plug_in_covariance(ensemble, g, weights[g]), c)
+        for g, c in parts.items()
+    }
     shares = {group: np.maximum(_diagonal(part), 0.0) for group, part in parts.items()}
     kurtosis = {group: _kurtosis(ensemble, group, b) for group, b in weights.items()}
     return ErrorBars(sum(parts.values()), shares, _freedom(ensemble, kurtosis, shares))
@@ -60,7 +63,10 @@ def calibrated_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
     """
     parts, kurtosis = {}, {}
     for group, b in weights.items():
-        part, kurtosis[group] = _plug_in(ensemble, group, b), _kurtosis(ensemble, group, b)
+        part, kurtosis[group] = (
+            plug_in_covariance(ensemble, group, b),
+            _kurtosis(ensemble, group, b),
+        )
         own = np.array([_unbiased(ensemble, group, b, p, p) for p in range(ensemble.order)]).T
         missed, likeness = _missed_tail(ensemble, group, b)
         # A close control leaves a residual of high degree, whose tail even that control misses.
@@ -96,7 +102,7 @@ def _unbiased(ensemble: Ensemble, group: Group, weights: Array, p: int, q: int) 
     return total / ensemble.folds**2
 
 
-def _plug_in(ensemble: Ensemble, group: Group, weights: Array) -> Array:
+def plug_in_covariance(ensemble: Ensemble, group: Group, weights: Array) -> Array:
     """Return a group's covariance from every draw on which its models were evaluated together."""
     block = ensemble.shared(group, pooled=True).influence_covariance[0]
     b = weights / (ensemble.folds * np.sqrt(ensemble.own[group].count))[:, None, None, None]

@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.ensemble import Ensemble
-from dolfinx_cvs.statistics.error_bars import scaled, student_factor
+from dolfinx_cvs.statistics.error_bars import plug_in_covariance, scaled, student_factor
 from dolfinx_cvs.statistics.estimator import Moments
 from dolfinx_cvs.statistics.power_sums import binomial_matrix
 from dolfinx_cvs.statistics.weights import fixed_weights
@@ -31,6 +31,11 @@ def combine_replicates(ensemble: Ensemble, weights: dict[Group, Array]) -> Momen
         left_out = np.einsum("opi,fpoi->fop", b[0], left_out)
         left_out -= left_out.mean(axis=0)
         parts[group] = np.einsum("fop,foq->opq", left_out, left_out) * (count - 1) / count
+        # Ten randomisations often miss the few in which a point lies far out in a normal tail.
+        # That tail keeps the error from falling faster than one over the number of points.
+        variance = np.einsum("opp->op", parts[group])
+        independent = np.einsum("opp->op", plug_in_covariance(ensemble, group, b))
+        np.maximum(variance, independent / (4 * own.count.mean()), out=variance)
     shares = {group: np.einsum("opp->op", part) for group, part in parts.items()}
     total = np.maximum(sum(shares.values()), np.finfo(float).tiny)
     concentration = sum((share / total) ** 2 for share in shares.values())

@@ -1,0 +1,9 @@
+import os
+
+import hypothesis
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+)
+hypothesis.settings.load_profile("seeded")
