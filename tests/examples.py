@@ -20,9 +20,9 @@ def normals(count, model, seed=0):
     return np.random.default_rng(seed).standard_normal((count, model.dimension))
 
 
-def diffusion(comm=MPI.COMM_SELF, cells=8, element=("DG", 0)):
+def diffusion(comm=MPI.COMM_SELF, cells=8, element=("DG", 0), mesh=None):
     """Convection and diffusion with a parameter in the operator, load, boundary and output."""
-    mesh = meshing.create_unit_square(comm, cells, cells)
+    mesh = mesh or meshing.create_unit_square(comm, cells, cells)
     space = fem.functionspace(mesh, ("Lagrange", 1))
     k = fem.Function(fem.functionspace(mesh, element), name="k")
     source, inflow, weight, wind = (

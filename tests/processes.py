@@ -31,7 +31,7 @@ def start(*arguments, ranks=None, cwd=None, **environment):
     )
 
 
-def finish(process, timeout=180):
+def finish(process, timeout=150):
     try:
         out, err = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:

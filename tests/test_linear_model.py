@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshing
 from examples import diffusion, model_of, normals, plain_solve, stokes
 from petsc4py import PETSc
+from processes import run
 from scipy import optimize, stats
 from ufl import dx, grad, inner
 
@@ -239,6 +240,11 @@ def test_a_draw_that_makes_the_matrix_nan_is_named_and_does_not_spoil_the_next()
         cvs.estimate(model, [], n=300, seed=1, on_failure="skip").mean,
         stats.truncnorm(-1.5, np.inf, 1.5).mean(),
     )
+
+
+def test_an_error_that_frees_the_mesh_as_it_unwinds_does_not_hang():
+    script = "from examples import *; [model_of(diffusion()), model_of(diffusion(), bcs=[])]"
+    assert "is not used" in run("-c", script, code=1).stderr
 
 
 def test_bad_input_is_named():

@@ -13,6 +13,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.constraints import Constraints
 from dolfinx_cvs.fem.forms import inputs_of
+from dolfinx_cvs.fem.meshes import team_of
 from dolfinx_cvs.fem.outputs import Outputs
 from dolfinx_cvs.fem.parameters import Parameters, describe, values_of
 from dolfinx_cvs.fem.system import LinearSystem
@@ -59,7 +60,7 @@ class FiniteElementModel(Model):
     ) -> None:
         """Check and bind the pieces; ``opaque`` says that code, too, may read the parameters."""
         self.u = u
-        self.comm = u.function_space.mesh.comm
+        self.comm = team_of(u.function_space.mesh)
         with one_blas_thread():
             self._constraints = Constraints(bcs or (), u.function_space)
             self._outputs = Outputs(output, u)

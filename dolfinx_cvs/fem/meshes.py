@@ -8,10 +8,27 @@ import basix
 import numpy as np
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.sampling.parallel import ranks_within
 
 POINTS_PER_LENGTH = 6
 FEWEST_NODES = 800
 CELLS_AT_ONCE = 2**15
+
+_teams: dict[tuple[int, ...], Any] = {}
+
+
+def team_of(mesh: Any) -> Any:
+    """Return a lasting communicator with the ranks of a mesh. Collective the first time.
+
+    The mesh's own must not be used for Python objects: mpi4py would attach a lock to it, and
+    deadlock if DOLFINx frees it while an exception is being raised.
+    """
+    if mesh.comm.size == 1:
+        return MPI.COMM_SELF
+    ranks = ranks_within(mesh.comm, MPI.COMM_WORLD)
+    if ranks not in _teams:
+        _teams[ranks] = mesh.comm.Dup()
+    return _teams[ranks]
 
 
 def cell_counts(mesh: Any) -> tuple[int, int]:
@@ -42,7 +59,7 @@ def lumped_quadrature(mesh: Any, cells: Array, lengths: Array, most: int) -> tup
     The cells' quadrature points are lumped into the boxes of a regular grid, each at its centre of
     mass. The grid follows the correlation ``lengths``, so the cost is linear in the cells.
     """
-    comm, axes = mesh.comm, mesh.geometry.dim
+    comm, axes = team_of(mesh), mesh.geometry.dim
     total = comm.allreduce(len(cells))
     if not total:
         raise ValueError("the region of a random field has no cells")

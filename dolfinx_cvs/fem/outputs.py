@@ -11,6 +11,7 @@ from scipy import sparse
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.jit import compile_form
+from dolfinx_cvs.fem.meshes import team_of
 from dolfinx_cvs.fem.points import FieldValue, Nodes, PointValue, Probe, padded
 from dolfinx_cvs.sampling.parallel import summed
 
@@ -27,7 +28,7 @@ class Outputs:
 
     def __init__(self, output: Any, u: fem.Function) -> None:
         self._u = u
-        self._comm = u.function_space.mesh.comm
+        self._comm = team_of(u.function_space.mesh)
         self._output = output
         self.forms: dict[int, ufl.Form] = {}
         self.nodes: Nodes | None = None

@@ -12,7 +12,7 @@ from dolfinx import fem, la
 from dolfinx import mesh as meshing
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.meshes import cell_counts, lumped_quadrature
+from dolfinx_cvs.fem.meshes import cell_counts, lumped_quadrature, team_of
 from dolfinx_cvs.inputs.fields import RandomField
 from dolfinx_cvs.inputs.marginals import Marginal, is_distribution
 from dolfinx_cvs.sampling.parallel import collectively, summed
@@ -85,7 +85,7 @@ class Parameters:
 
     def __init__(self, parameters: Mapping[Any, Any], mesh: Any) -> None:
         self._mesh = mesh
-        with collectively(mesh.comm):
+        with collectively(team_of(mesh)):
             if not isinstance(parameters, Mapping) or not parameters:
                 raise ValueError("parameters must map at least one Function or Constant to its law")
             inputs = [entry for item in parameters.items() for entry in self._inputs(*item)]
@@ -130,7 +130,7 @@ class Parameters:
                 ]
             sums[slot.variables] += min(max(ratios), 1.0) * np.abs(modes).sum(axis=0)
             counts[slot.variables] += len(modes)
-        return summed(self._mesh.comm, sums) / summed(self._mesh.comm, counts)
+        return summed(team_of(self._mesh), sums) / summed(team_of(self._mesh), counts)
 
     def _claim(self, count: int) -> slice:
         self.dimension += count
@@ -198,7 +198,7 @@ class Parameters:
         marks.scatter_reverse(la.InsertMode.add)
         marks.scatter_forward()
         inside = marks.array > 0
-        if not self._mesh.comm.allreduce(int(inside.sum())):
+        if not team_of(self._mesh).allreduce(int(inside.sum())):
             raise ValueError(f"a Region of {describe(function)} has no cells")
         for i, slot in enumerate(self.slots):
             if slot.coefficient is function:

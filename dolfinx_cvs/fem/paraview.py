@@ -5,6 +5,8 @@ from pathlib import Path
 
 from dolfinx import fem, io
 
+from dolfinx_cvs.fem.meshes import team_of
+
 
 def write_functions(
     path: str | os.PathLike[str], functions: list[fem.Function], root: bool
@@ -14,20 +16,20 @@ def write_functions(
     mesh = space.mesh
     if path.suffix not in (".pvd", ".xdmf", ".bp"):
         raise ValueError(f"the file name must end in .pvd, .xdmf or .bp, not {path.name!r}")
-    if not mesh.comm.allreduce(int(root)):
+    if not team_of(mesh).allreduce(int(root)):
         return
     if path.suffix == ".bp":
-        with io.VTXWriter(mesh.comm, path, functions) as writer:
+        with io.VTXWriter(team_of(mesh), path, functions) as writer:
             writer.write(0.0)
     elif path.suffix == ".pvd":
-        with io.VTKFile(mesh.comm, path, "w") as file:
+        with io.VTKFile(team_of(mesh), path, "w") as file:
             file.write_function(functions)
     else:
         # XDMF holds values only for cells or for the nodes of the mesh itself.
         if space.ufl_element().embedded_superdegree > 0:
             degree = mesh.ufl_domain().ufl_coordinate_element().degree
             space = fem.functionspace(mesh, ("Lagrange", degree, functions[0].ufl_shape or None))
-        with io.XDMFFile(mesh.comm, path, "w") as file:
+        with io.XDMFFile(team_of(mesh), path, "w") as file:
             file.write_mesh(mesh)
             for function in functions:
                 nodal = fem.Function(space, name=function.name)

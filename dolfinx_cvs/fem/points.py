@@ -14,7 +14,7 @@ from scipy import sparse
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
-from dolfinx_cvs.fem.meshes import cell_counts, cell_quadrature
+from dolfinx_cvs.fem.meshes import cell_counts, cell_quadrature, team_of
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,7 @@ def _locate(mesh: Any, points: Array) -> tuple[Array, Array]:
     nowhere = np.iinfo(np.int64).max
     first = np.full(len(points), nowhere)
     np.minimum.at(first, point, original)
-    mesh.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+    team_of(mesh).Allreduce(MPI.IN_PLACE, first, MPI.MIN)
     if (outside := first == nowhere).any():
         raise ValueError(f"the point {points[outside][0, : mesh.geometry.dim]} is outside the mesh")
     mine = original == first[point]
@@ -153,11 +153,11 @@ class Nodes:
             cells, axes = np.arange(cell_counts(mesh)[1]), mesh.geometry.dim
             dofs = space.dofmap.list
             x[dofs, :axes] += 1e-3 * (cell_quadrature(mesh, cells, 1)[0] - x[dofs, :axes])
-        shares = mesh.comm.allgather(x[:owned])
+        shares = team_of(mesh).allgather(x[:owned])
         points = np.concatenate(shares)
         # Along a direction that no lattice shares, no two nodes tie.
         order = np.argsort(points @ np.array([1.0, np.pi / 97, np.e / 9973]), kind="stable")
-        start = sum(map(len, shares[: mesh.comm.rank]))
+        start = sum(map(len, shares[: team_of(mesh).rank]))
         self.points = points[order]
         self._place = np.argsort(order)[start : start + owned]
 

@@ -17,6 +17,7 @@ from scipy.sparse.linalg import spilu
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Pattern
+from dolfinx_cvs.fem.meshes import team_of
 from dolfinx_cvs.fem.petsc import PREFIX, SolverError, direct_options, options_set, reason_name
 
 TIGHT = 1e-13
@@ -81,7 +82,7 @@ class LinearSystem:
         renumber: bool = False,
     ) -> None:
         self.space, self.pattern = space, pattern
-        self.comm = space.mesh.comm
+        self.comm = team_of(space.mesh)
         index_map, bs = space.dofmap.index_map, space.dofmap.index_map_bs
         self.owned, self.size = index_map.size_local * bs, index_map.size_global * bs
         self._fixed = np.flatnonzero(fixed)

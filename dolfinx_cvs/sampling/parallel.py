@@ -61,24 +61,19 @@ def split(comm: Comm, ranks_per_solve: int) -> Comm:
     return comm.Split(comm.rank // int(ranks_per_solve), comm.rank)
 
 
+def ranks_within(inner: Comm, outer: Comm) -> tuple[int, ...]:
+    """Return the rank in ``outer`` of each rank of ``inner``; ``MPI.UNDEFINED`` if it has none."""
+    groups = inner.Get_group(), outer.Get_group()
+    ranks = MPI.Group.Translate_ranks(groups[0], list(range(inner.size)), groups[1])
+    for group in groups:
+        group.Free()
+    return tuple(ranks)
+
+
 def check_team(comm: Comm, team: Comm) -> None:
     """Check that the ranks of a model's communicator all take part in the run."""
-    if team.size > 1:
-        with groups_of(team, comm) as (inner, outer):
-            ranks = MPI.Group.Translate_ranks(inner, list(range(team.size)), outer)
-        if MPI.UNDEFINED in ranks:
-            raise ValueError("the mesh lives on ranks that are not in comm")
-
-
-@contextmanager
-def groups_of(*comms: Comm) -> Iterator[list[Any]]:
-    """Yield the MPI groups of communicators, and free them afterwards."""
-    groups = [comm.Get_group() for comm in comms]
-    try:
-        yield groups
-    finally:
-        for group in groups:
-            group.Free()
+    if MPI.UNDEFINED in ranks_within(team, comm):
+        raise ValueError("the mesh lives on ranks that are not in comm")
 
 
 def same_ranks(a: Comm, b: Comm) -> bool:

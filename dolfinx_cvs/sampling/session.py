@@ -7,7 +7,7 @@ import os
 import secrets
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
@@ -22,7 +22,7 @@ from dolfinx_cvs.sampling.model import Model
 from dolfinx_cvs.sampling.parallel import check_same, check_team, collectively, on_root, same_ranks
 from dolfinx_cvs.sampling.progress import Progress
 from dolfinx_cvs.sampling.sampler import Sampler
-from dolfinx_cvs.sampling.store import Store
+from dolfinx_cvs.sampling.store import Store, StoreError
 from dolfinx_cvs.sampling.threads import one_blas_thread
 
 
@@ -125,7 +125,12 @@ class Session:
         sampler = self.sampler
         entries = {"state": self.state, "moments": sampler.order, "folds": sampler.folds}
         self.with_store(lambda store: store.extend_plan(sizes, **json.loads(json.dumps(entries))))
-        sampler.extend(sizes, costs)
+        try:
+            sampler.extend(sizes, costs)
+        except Exception:
+            with suppress(StoreError):  # the first error is the one to report
+                self.with_store(self._note_round)
+            raise
         self.with_store(self._note_round)
 
     def save_result(self, result: Callable[[], Mapping[str, Any]]) -> None:

@@ -17,6 +17,7 @@ from dolfinx_cvs.statistics.weights import Weights
 # These were fitted by resampling the example problems; ``benchmarks/coverage.py`` checks them.
 LARGEST_TAIL_FACTOR = np.array([4.0, 8.0, 30.0, 30.0])  # by order
 RESIDUAL_EXPONENT = np.array([0.4, 0.7, 1.0, 1.0])
+SMALL_SAMPLE = 120
 UNSEEN_KURTOSIS = 1.5
 LEAST_FREEDOM = 3.0
 
@@ -70,11 +71,12 @@ def calibrated_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
         own = np.array([_unbiased(ensemble, group, b, p, p) for p in range(ensemble.order)]).T
         missed, likeness = _missed_tail(ensemble, group, b)
         # A close control leaves a residual of high degree, whose tail even that control misses.
-        size = ensemble.shared(group, pooled=True).count[0]
-        exponent = RESIDUAL_EXPONENT[: ensemble.order] * likeness**4 * min(1, (120 / size) ** 0.25)
+        exponent = RESIDUAL_EXPONENT[: ensemble.order] * likeness**4
         residual = np.clip(kurtosis[group][:, :1] / 3, 1.0, 2.0) ** exponent
+        # What a large sample still misses is too rare to matter to a 95% interval.
+        fading = min(1, (SMALL_SAMPLE / ensemble.shared(group, pooled=True).count[0]) ** 0.25)
         larger = np.maximum(own / nonzero(_diagonal(part)), 1.0)
-        parts[group] = scaled(part, larger * missed**likeness * residual)
+        parts[group] = scaled(part, larger * (missed**likeness * residual) ** fading)
     freedom = _freedom(ensemble, kurtosis, {g: _diagonal(part) for g, part in parts.items()})
     student = student_factor(freedom)
     shares = {group: _diagonal(part) * student for group, part in parts.items()}

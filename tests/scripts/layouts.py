@@ -1,0 +1,42 @@
+"""Print results with the mesh on the communicator that the argument names."""
+
+import json
+import sys
+
+from mpi4py import MPI
+
+import numpy as np
+from checks import numbers
+from examples import diffusion, model_of, stokes
+
+import dolfinx_cvs as cvs
+
+world = MPI.COMM_WORLD
+comm = {"self": MPI.COMM_SELF, "world": world}.get(sys.argv[1]) or cvs.split(world, 2)
+nodal = diffusion(comm, element=("Lagrange", 1))
+models = {
+    "pile": cvs.problems.sheet_pile(refinement=0.5, comm=comm),
+    "plate": cvs.problems.winkler_plate(5.0, cells=8, comm=comm),
+    "dam": cvs.problems.dam(refinement=0.4, comm=comm),
+    "diffusion": model_of(diffusion(comm)),
+    "stokes": model_of(stokes(comm)),
+    "field": model_of(nodal, output=nodal.u, parameters=dict(list(nodal.parameters.items())[:3])),
+}
+results = {
+    name: cvs.estimate(model, moments=3, n=62, m=500, seed=1) for name, model in models.items()
+}
+assert all(len(result.models) == 3 for result in results.values())
+levels = cvs.h_hierarchy(lambda mesh: model_of(diffusion(mesh=mesh)), nodal.u.function_space.mesh)
+results["hierarchy"] = cvs.estimate(levels[1], levels[:1], n=20, m=40, seed=1)
+beam = cvs.problems.beam_levels("elastoplastic", heterogeneous=False, comm=comm)[0]
+results["nonlinear"] = cvs.estimate(beam, moments=1, n=2, seed=1)
+
+x = np.random.default_rng(0).standard_normal(1000)
+shared, further = (np.array_split(part, world.size)[world.rank] for part in (x[:100], x[100:]))
+results["aggregate"] = cvs.aggregate(np.exp(shared), [shared], extra=[further], comm=world)
+
+everything = {name: numbers(result).tolist() for name, result in results.items()}
+assert all(theirs == everything for theirs in world.allgather(everything))
+print(results["pile"], file=sys.stderr)
+if world.rank == 0:
+    print(json.dumps(everything))
