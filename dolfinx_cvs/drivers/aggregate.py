@@ -11,7 +11,7 @@ from dolfinx_cvs.drivers.report import best_estimate, summarise
 from dolfinx_cvs.drivers.result import Result
 from dolfinx_cvs.sampling.failures import Batch
 from dolfinx_cvs.sampling.model import checked_moments
-from dolfinx_cvs.sampling.parallel import SerialComm, check_same, collectively, on_root
+from dolfinx_cvs.sampling.parallel import SerialComm, check_same, collectively, lasting, on_root
 from dolfinx_cvs.sampling.tally import Tally
 
 
@@ -50,7 +50,7 @@ def aggregate(
         >>> bool(abs(result.mean.value) < 3 * result.mean.std_error < 0.01)
         True
     """
-    comm = SerialComm() if comm is None else comm
+    comm = SerialComm() if comm is None else lasting(comm)
     with collectively(comm):
         if isinstance(low, np.ndarray) and low.shape == np.shape(high):
             raise ValueError("low must be a list with one array for each control: pass [low]")

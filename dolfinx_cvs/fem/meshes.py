@@ -8,27 +8,16 @@ import basix
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.sampling.parallel import ranks_within
+from dolfinx_cvs.sampling.parallel import lasting
 
 POINTS_PER_LENGTH = 6
 FEWEST_NODES = 800
 CELLS_AT_ONCE = 2**15
 
-_teams: dict[tuple[int, ...], Any] = {}
-
 
 def team_of(mesh: Any) -> Any:
-    """Return a lasting communicator with the ranks of a mesh. Collective the first time.
-
-    The mesh's own must not be used for Python objects: mpi4py would attach a lock to it, and
-    deadlock if DOLFINx frees it while an exception is being raised.
-    """
-    if mesh.comm.size == 1:
-        return MPI.COMM_SELF
-    ranks = ranks_within(mesh.comm, MPI.COMM_WORLD)
-    if ranks not in _teams:
-        _teams[ranks] = mesh.comm.Dup()
-    return _teams[ranks]
+    """Return the communicator on which this package talks to the other ranks of a mesh."""
+    return lasting(mesh.comm)
 
 
 def cell_counts(mesh: Any) -> tuple[int, int]:

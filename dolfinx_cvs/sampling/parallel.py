@@ -37,11 +37,28 @@ class SerialComm:
         return [value]
 
 
+_duplicates: dict[tuple[int, ...], Comm] = {}
+
+
+def lasting(comm: Comm) -> Comm:
+    """Return a private communicator with the same ranks. Collective the first time.
+
+    Python objects must not be sent over a mesh's own communicator: mpi4py would attach a lock to
+    it, and deadlock if DOLFINx frees it while an exception is being raised.
+    """
+    if comm.size == 1:
+        return comm if isinstance(comm, SerialComm) else MPI.COMM_SELF
+    ranks = ranks_within(comm, MPI.COMM_WORLD)
+    if ranks not in _duplicates:
+        _duplicates[ranks] = comm.Dup()
+    return _duplicates[ranks]
+
+
 def world(comm: Comm | None = None) -> Comm:
-    """Return ``comm``, which defaults to ``COMM_WORLD``."""
-    if comm is not None:
-        return comm
-    return SerialComm() if MPI is None else MPI.COMM_WORLD
+    """Return the communicator for a run on ``comm``, which defaults to ``COMM_WORLD``."""
+    if comm is None:
+        comm = SerialComm() if MPI is None else MPI.COMM_WORLD
+    return lasting(comm)
 
 
 def split(comm: Comm, ranks_per_solve: int) -> Comm:
