@@ -21,8 +21,8 @@ def cost_of_five_percent(model, controls, runs):
     costs = [result.equivalent_solves for result in results]
     third = estimates(results)[0][:, 2]
     return (
-        f"median {np.median(costs):,.0f} solves, from {min(costs):,.0f} to {max(costs):,.0f}; "
-        f"the third moment scatters by {third.std(ddof=1) / third.mean():.1%} over {runs} runs"
+        f"median {np.median(costs):,.0f} solves ({min(costs):,.0f} to {max(costs):,.0f}); "
+        f"the third moment scatters by {third.std(ddof=1) / third.mean():.1%} in {runs} runs"
     )
 
 

@@ -18,7 +18,7 @@ exact, generator = np.expm1(12) / 12, np.random.default_rng(1)
 estimates = {"unsplit": [], "split in three": []}
 for _ in range(1000):
     shared, further = generator.standard_normal((72, 1)), generator.standard_normal((1440, 1))
-    for (name, values), folds in zip(estimates.items(), (1, 3)):
+    for values, folds in zip(estimates.values(), (1, 3)):
         result = cvs.aggregate(
             high(shared), [low(shared)], extra=[low(further)], moments=1, folds=folds
         )

@@ -1,7 +1,9 @@
 """How multilevel sampling works on the elastic beam: its levels, and its cost against the error.
 
-mpirun -n 2 python demos/multilevel.py
+mpirun -n 2 python demos/multilevel.py [RMSE ...]
 """
+
+import sys
 
 from mpi4py import MPI
 
@@ -10,7 +12,7 @@ import numpy as np
 
 import dolfinx_cvs as cvs
 
-tolerances = np.array([4e-4, 2e-4, 1e-4, 5e-5])
+tolerances = np.array(sys.argv[1:] or [4e-4, 2e-4, 1e-4, 5e-5], dtype=float)
 figure, (means, variances, costs) = plt.subplots(1, 3, figsize=(13, 4), layout="constrained")
 
 for refinement, colour in (("h", "C0"), ("p", "C1")):

@@ -77,9 +77,7 @@ def efficiency(result, cost):
 
 
 if MPI.COMM_WORLD.rank == 0:
-    print(
-        f"\n{'':22}{'n':>5}{'cost':>7}{'mean':>12}{'error':>8}{'variance':>11}{'error':>8}{'gain':>7}"
-    )
+    print("\n" + " " * 26 + "n   cost        mean   error   variance   error   gain")
     for name, outcome, setup in rows:
         if isinstance(outcome, cvs.Result):
             cost, mean, variance = outcome.equivalent_solves + setup, outcome.mean, outcome.variance

@@ -206,9 +206,17 @@ def test_h_and_p_hierarchies_of_a_users_model_converge_to_the_exact_field():
         u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
         ends = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0] * (1 - x[0]), 0))
         return cvs.LinearModel(
-            k * inner(grad(u), grad(v)) * measure, v * dx, bcs=[fem.dirichletbc(0.0, ends, space)], u=uh, output=uh,
-            parameters={k: cvs.RandomField(cvs.lognormal(1, 0.2), cvs.SquaredExponential(1e3), terms=1, resolution=50)},
-        )  # fmt: skip
+            k * inner(grad(u), grad(v)) * measure,
+            v * dx,
+            bcs=[fem.dirichletbc(0.0, ends, space)],
+            u=uh,
+            output=uh,
+            parameters={
+                k: cvs.RandomField(
+                    cvs.lognormal(1, 0.2), cvs.SquaredExponential(1e3), terms=1, resolution=50
+                )
+            },
+        )
 
     mesh = meshing.create_unit_square(MPI.COMM_SELF, 4, 2)
     for levels in (cvs.h_hierarchy(build, mesh), cvs.p_hierarchy(build, mesh, 3)):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from fractions import Fraction
-from itertools import combinations_with_replacement
+from itertools import combinations_with_replacement, pairwise
 from math import factorial, prod
 
 import numpy as np
@@ -72,7 +72,7 @@ def test_merging_any_partition_equals_summing_at_once(seed, cuts, folds):
     values = np.random.default_rng(seed).normal(3.0, 1.0, (40, 2, 3))
     values[:, 1, 2] = 7.1  # a constant
     edges = [0, *sorted(cuts), 40]
-    parts = [PowerSums.of(values[a:b], 4, folds, a) for a, b in zip(edges, edges[1:], strict=False)]
+    parts = [PowerSums.of(values[a:b], 4, folds, a) for a, b in pairwise(edges)]
     merged = sum(parts[-2::-1], parts[-1])
     assert summary(merged) == pytest.approx(
         summary(PowerSums.of(values, 4, folds)), rel=1e-9, abs=1e-9

@@ -11,7 +11,7 @@ from dolfinx_cvs.cli.sample_files import Table, read_table
 
 
 def aggregate_files(arguments: Namespace) -> cvs.Result:
-    """Aggregate the columns of a file, with a control's further samples or moments from elsewhere."""
+    """Aggregate a file's columns, with the controls' further samples or known moments."""
     names, columns, notes = _paired_columns(arguments)
     known = _known_moments(arguments.known, names[1:])
     extra: dict[int, Array] = {}

@@ -59,7 +59,7 @@ def run(arguments: Namespace, comm: Comm) -> ExitCode:
         )
     elif arguments.rmse is None or sizes:
         raise ValueError(
-            f"{arguments.problem} has levels: give --rmse, and none of --n, --rtol, --atol, --budget"
+            f"{arguments.problem} has levels: give --rmse in place of --n, --rtol or --budget"
         )
     else:
         result = cvs.multilevel(problem, **given("rmse", "sampler"), **shared)

@@ -59,8 +59,9 @@ class Basis:
         self._extend(self._homogeneous(derivatives.solution[None]) / self._scale, 1)
         rows = [derivatives.tangents] if order else []
         if order == 2:
-            rows.append([derivatives.curvature(i) / 2 for i in range(self._model.dimension)])
-        rows = [self._homogeneous(np.array(part)) / self._scale for part in rows]
+            variables = range(self._model.dimension)
+            rows.append(np.array([derivatives.curvature(i) for i in variables]) / 2)
+        rows = [self._homogeneous(part) / self._scale for part in rows]
         if adjoint:
             for weights in self.output_weights():
                 dual = self._adjoint_rows(weights, order)
@@ -97,7 +98,7 @@ class Basis:
         return np.concatenate([free, self._on_lifts(solution[None])[0]])
 
     def output_weights(self) -> Array:
-        """Return combinations of the outputs, each in units of its spread, to solve adjoints for."""
+        """Return the sums of outputs, in units of their spreads, to solve adjoints for."""
         spread = np.linalg.norm(self._derivatives.gradient, axis=1)
         if len(spread) > MOST_ADJOINTS:
             return self._derivatives.value[None] / (np.abs(self._derivatives.value) @ spread or 1.0)

@@ -146,7 +146,7 @@ class _Projector:
 
 
 def _sandwich(parts: sparse.csc_array, local: LocalForm, test: Array, trial: Array) -> Array:
-    """Return ``test.T @ A @ trial``, flattened, for the matrix ``A`` in each column of ``parts``."""
+    """Return ``test.T @ A @ trial``, flattened, for the matrix ``A`` in each column."""
     assert local.pattern is not None
     reduced = np.zeros((parts.shape[1], test.shape[1] * trial.shape[1]))
     for patch in range(parts.shape[1]):

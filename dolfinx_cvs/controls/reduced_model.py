@@ -67,7 +67,7 @@ class ReducedModel(ArrayModel):
                 total = part if total is None else np.add(total, part, out=total)
             return total
 
-        matrix = np.reshape(operator("matrix"), (len(theta), self.size, self._width))
+        matrix = np.asarray(operator("matrix")).reshape(len(theta), self.size, self._width)
         rhs = -np.einsum("brl,bl->br", matrix[:, :, self.size :], boundary)
         if (load := operator("load")) is not None:
             rhs += load

@@ -88,7 +88,8 @@ def _checked(
                 f"{name} must have one entry for each of the {len(low)} controls, "
                 f"but its length is {len(entries)}"
             )
-    own, exact = {}, {}
+    own: dict[Group, Array] = {}
+    exact = {}
     for i, (paired, further, moments) in enumerate(zip(low, extra, known)):
         shared.append(_responses(f"low[{i}]", paired, shape))
         if len(shared[-1]) != len(shared[0]):

@@ -143,7 +143,7 @@ class _MultilevelRun:
         """Return each level's cost in solves of the finest that has been sampled."""
         seconds = costs.seconds_each(self._sampler)
         return costs.relative_costs(
-            self._sampler.models, seconds, max(np.flatnonzero(seconds), default=0)
+            self._sampler.models, seconds, int(np.flatnonzero(seconds).max(initial=0))
         )
 
     def _telescope(self) -> Telescope:
@@ -192,7 +192,8 @@ class _MultilevelRun:
         )
         return (
             {},
-            f"the levels ran out before the bias test passed: the bias {bias}, and {self._allowed:.2g} is allowed",
+            f"the levels ran out before the bias test passed: the bias {bias}, "
+            f"and {self._allowed:.2g} is allowed",
             state,
         )
 

@@ -108,8 +108,8 @@ class Planner:
         sizes = self._allocate(groups, wanted, step)
         if not goal.spends_budget:
             expected = min(self.spent + max(kindly, self._cost(sizes)), goal.budget)
-        if sizes := self._rounded(sizes, left):
-            return Decision(sizes, expected, None, groups, chosen_at)
+        if whole := self._rounded(sizes, left):
+            return Decision(whole, expected, None, groups, chosen_at)
         spent = f"the budget of {goal.budget:g} solves was spent before the tolerance was met"
         return Decision(failure=None if goal.spends_budget else spent)
 

@@ -32,8 +32,8 @@ def checked_form(name: str, form: Any, rank: int, u: Any) -> ufl.Form:
         return ufl.Form([])
     if not isinstance(form, ufl.Form):
         raise TypeError(
-            f"{name} must be one UFL form, not {type(form).__name__}: pass it before dolfinx.fem.form "
-            "compiles it, and write a block system with a mixed element"
+            f"{name} must be one UFL form, not {type(form).__name__}: pass it uncompiled, "
+            "and write a block system with a mixed element"
         )
     if len(form.arguments()) != rank:
         raise ValueError(f"{name} must be a {'bi' * (rank - 1)}linear form")

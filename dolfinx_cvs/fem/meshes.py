@@ -87,7 +87,7 @@ def lumped_quadrature(mesh: Any, cells: Array, lengths: Array, most: int) -> tup
 
 
 def _grid(sides: Array, boxes: int | None) -> Array:
-    """Return boxes per axis: ``sides`` rounded up, or in their ratio and at most ``boxes`` in all."""
+    """Return boxes per axis: ``sides`` rounded up, or in their ratio and at most ``boxes``."""
     if boxes is None:
         return np.ceil(np.maximum(sides - 1e-9, 1.0)).astype(int)
     factors = np.geomspace(1, boxes + 1, 2000)[:, None] * 1.0000001

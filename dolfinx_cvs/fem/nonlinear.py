@@ -72,7 +72,8 @@ class NonlinearModel(FiniteElementModel):
         self._J = derivative(pinned(self._F), u) if J is None else checked_form("J", J, 2, u)
         if self._J.empty():
             raise ValueError("F does not depend on u: write it with u in place of a trial function")
-        self._load, self._steps = load_steps or (None, [None])
+        self._load: Any = load_steps[0] if load_steps else None
+        self._steps: Sequence[Any] = load_steps[1] if load_steps else [None]
         if load_steps and not (isinstance(self._load, fem.Constant) and len(self._steps)):
             raise ValueError("load_steps must be a Constant and a list of its values")
         self._history = dict(history or {})
@@ -115,7 +116,7 @@ class NonlinearModel(FiniteElementModel):
 
     def close(self) -> None:
         """Free the PETSc objects now. Collective; the model sets them up again if it is used."""
-        for item in (*self._owned, *[self._system] * (self._system is not None)):
+        for item in filter(None, [*self._owned, self._system]):
             item.destroy()
         self._snes, self._owned, self._system = None, [], None
 

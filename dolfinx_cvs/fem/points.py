@@ -60,7 +60,7 @@ class Probe:
         )
         if not ours:
             raise ValueError(
-                f"values can be taken of the solution u, of u.sub(i) or of u[i], not of {expression}"
+                f"values can be taken of the solution u, u.sub(i) or u[i], not of {expression}"
             )
         size = int(np.prod(self._function.ufl_shape))
         if component is not None and component not in range(size):

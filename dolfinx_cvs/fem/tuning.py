@@ -54,7 +54,7 @@ class Trial:
 
 @dataclass(frozen=True)
 class WarmStart:
-    """Where an iteration starts: at the nominal solution, plus its linear change if that is known."""
+    """Where an iteration starts: the nominal solution, plus its linear change if known."""
 
     nominal: Array
     slopes: Array | None = None

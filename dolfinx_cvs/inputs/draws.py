@@ -2,6 +2,7 @@
 
 import warnings
 import zlib
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -102,4 +103,8 @@ class SobolDraws:
         return _to_normal(uniform + 2.0**-31)  # the middle of each cell of the 30-bit grid
 
 
-SAMPLERS = {"mc": RandomDraws, "lattice": LatticeDraws, "sobol": SobolDraws}
+SAMPLERS: dict[str, Callable[[int, tuple[int, ...], int], Draws]] = {
+    "mc": RandomDraws,
+    "lattice": LatticeDraws,
+    "sobol": SobolDraws,
+}

@@ -57,7 +57,7 @@ class Marginal:
     def __init__(self, distribution: Any) -> None:
         if not is_distribution(distribution):
             raise TypeError(
-                f"expected a SciPy distribution such as scipy.stats.norm(0, 1), not {distribution!r}"
+                f"expected a SciPy distribution such as stats.norm(0, 1), not {distribution!r}"
             )
         old_style = hasattr(distribution, "isf")
         self._lower = distribution.ppf if old_style else distribution.icdf

@@ -22,7 +22,7 @@ _WITH_MESHES = {
     "winkler_plate": "plate",
 }
 
-__all__ = [  # noqa: F822
+__all__ = [
     "beam_levels",
     "cubic_polynomial",
     "dam",

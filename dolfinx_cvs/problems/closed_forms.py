@@ -26,7 +26,7 @@ def exponential_control(*, comm: Any = None) -> cvs.Model:
 
 
 def cubic_polynomial(*, comm: Any = None) -> cvs.Model:
-    """Return ``x**3 - 6 x**2 + 18 x - 8``, for a gamma ``x`` of mean 1 and CoV 0.2; it fails at 0."""
+    """Return ``x**3 - 6 x**2 + 18 x - 8``, for a gamma ``x`` of mean 1 and CoV 0.2."""
     inputs = [cvs.gamma(mean=1.0, std=0.2)]
     return cvs.FunctionModel(
         lambda x: np.polyval([1, -6, 18, -8], x[:, 0]), inputs, cost=1.0, name="cubic"

@@ -29,8 +29,8 @@ def _parts(function: Any) -> dict[str, Any]:
         return {"": (function.func, function.args, function.keywords)}
     if inspect.ismethod(function):
         return {"": function.__func__} | getattr(function.__self__, "__dict__", {})
-    code = getattr(function, "__name__", None) or type(function).__call__
-    return {"": code} | getattr(function, "__dict__", {})
+    identity = getattr(function, "__name__", None) or type(function).__call__
+    return {"": identity} | getattr(function, "__dict__", {})
 
 
 def _names(code: Any) -> set[str]:

@@ -138,7 +138,7 @@ def _scale_up(shape: Array, current: Array, variance: Array, costs: Array, budge
     """Return ``max(current, t shape)`` for the least ``t`` that meets the goals or the budget."""
     if not shape.any():
         return current
-    enough = (variance[shape > 0] / shape[shape > 0, None]).sum(axis=0).max()
+    enough = float((variance[shape > 0] / shape[shape > 0, None]).sum(axis=0).max())
     low, high = 1e-6 * enough, 1e3 * enough
     if np.isfinite(budget):
         high = min(high, (budget + current @ costs) / (shape @ costs))

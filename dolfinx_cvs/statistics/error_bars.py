@@ -45,14 +45,14 @@ def published_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
         for group, b in weights.items()
     }
     # An unbiased variance can be negative, which makes no error bar.
-    negative = (_diagonal(sum(parts.values())) < 0).any(axis=-1)[:, None, None]
+    negative = (_diagonal(total_of(parts)) < 0).any(axis=-1)[:, None, None]
     parts = {
         g: np.where(negative, plug_in_covariance(ensemble, g, weights[g]), c)
         for g, c in parts.items()
     }
     shares = {group: np.maximum(_diagonal(part), 0.0) for group, part in parts.items()}
     kurtosis = {group: _kurtosis(ensemble, group, b) for group, b in weights.items()}
-    return ErrorBars(sum(parts.values()), shares, _freedom(ensemble, kurtosis, shares))
+    return ErrorBars(total_of(parts), shares, _freedom(ensemble, kurtosis, shares))
 
 
 def calibrated_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
@@ -80,7 +80,12 @@ def calibrated_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
     freedom = _freedom(ensemble, kurtosis, {g: _diagonal(part) for g, part in parts.items()})
     student = student_factor(freedom)
     shares = {group: _diagonal(part) * student for group, part in parts.items()}
-    return ErrorBars(scaled(sum(parts.values()), student), shares, freedom)
+    return ErrorBars(scaled(total_of(parts), student), shares, freedom)
+
+
+def total_of(parts: dict[Group, Array]) -> Array:
+    """Return the sum of the groups' parts."""
+    return np.sum(list(parts.values()), axis=0)
 
 
 def _diagonal(covariance: Array) -> Array:
@@ -166,7 +171,7 @@ def _kurtosis(ensemble: Ensemble, group: Group, weights: Array) -> Array:
 
 def _freedom(ensemble: Ensemble, kurtosis: dict[Group, Array], shares: dict[Group, Array]) -> Array:
     """Return Satterthwaite's degrees of freedom of the total variance."""
-    total = nonzero(sum(shares.values()))
+    total = nonzero(total_of(shares))
     inverse = np.zeros_like(total)
     for group, share in shares.items():
         # A sample shows only part of the kurtosis of a heavy tail.

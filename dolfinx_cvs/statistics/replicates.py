@@ -11,7 +11,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.ensemble import Ensemble
-from dolfinx_cvs.statistics.error_bars import plug_in_covariance, scaled, student_factor
+from dolfinx_cvs.statistics.error_bars import plug_in_covariance, scaled, student_factor, total_of
 from dolfinx_cvs.statistics.estimator import Moments
 from dolfinx_cvs.statistics.power_sums import binomial_matrix
 from dolfinx_cvs.statistics.weights import fixed_weights
@@ -37,13 +37,13 @@ def combine_replicates(ensemble: Ensemble, weights: dict[Group, Array]) -> Momen
         independent = np.einsum("opp->op", plug_in_covariance(ensemble, group, b))
         np.maximum(variance, independent / (4 * own.count.mean()), out=variance)
     shares = {group: np.einsum("opp->op", part) for group, part in parts.items()}
-    total = np.maximum(sum(shares.values()), np.finfo(float).tiny)
+    total = np.maximum(total_of(shares), np.finfo(float).tiny)
     concentration = sum((share / total) ** 2 for share in shares.values())
     freedom = (count - 1) / np.maximum(concentration, 1 / len(shares))
     origin, unit = ensemble.origin[:, ensemble.target], ensemble.unit[:, ensemble.target]
     student = student_factor(freedom)
     shares = {group: share * student for group, share in shares.items()}
-    return Moments(values, scaled(sum(parts.values()), student), origin, unit, freedom, shares)
+    return Moments(values, scaled(total_of(parts), student), origin, unit, freedom, shares)
 
 
 def _moments(raw: Array) -> Array:

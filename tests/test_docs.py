@@ -1,0 +1,57 @@
+"""The manual builds without warnings, and its examples run."""
+
+import doctest
+import importlib
+import re
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+from dolfinx import mesh as meshing
+from processes import ROOT, run
+
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    if "```python" in page.read_text()
+]
+DOCTESTED = [
+    file for file in sorted((ROOT / "dolfinx_cvs").rglob("*.py")) if ">>>" in file.read_text()
+]
+
+
+def without_gmsh():
+    """Make what the manual's gmsh example makes: a rectangle with two tagged layers."""
+    mesh = meshing.create_rectangle(MPI.COMM_WORLD, [[0, 0], [10, 4]], [20, 8])
+    cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+    upper = meshing.compute_midpoints(mesh, 2, cells)[:, 1] > 3
+    return {"mesh": mesh, "cell_tags": meshing.meshtags(mesh, 2, cells, 1 + upper.astype(np.int32))}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.S):
+        if "import gmsh" in block:
+            try:
+                importlib.import_module("gmsh")
+            except (ImportError, OSError):  # it is optional, and needs libGLU
+                names |= without_gmsh()
+                continue
+        exec(compile(block, page.name, "exec"), names)
+    assert names["result"].converged
+
+
+@pytest.mark.parametrize("file", DOCTESTED, ids=lambda file: file.name)
+def test_docstring_examples(file):
+    module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
+    failed, attempted = doctest.testmod(module)
+    assert (failed, attempted > 0) == (0, True)
+
+
+def test_the_manual_builds_without_warnings(tmp_path):
+    pytest.importorskip("myst_parser")
+    run("-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path)
+    assert "log_quadratic" in (tmp_path / "api.html").read_text()
