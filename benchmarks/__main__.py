@@ -5,7 +5,16 @@ import importlib
 
 from dolfinx_cvs.sampling.threads import one_blas_thread
 
-STUDIES = ("samples", "efficiency", "scaling", "allocation", "coverage", "multilevel", "rmse")
+STUDIES = (
+    "samples",
+    "efficiency",
+    "scaling",
+    "allocation",
+    "coverage",
+    "multilevel",
+    "rmse",
+    "validation",
+)
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument(

@@ -30,7 +30,7 @@ def monomials(runs):
     high, *controls = problems.monomials()
     results = [cvs.estimate(high, controls, budget=1000, seed=seed) for seed in range(runs)]
     squares = (estimates(results, 1)[0][:, 0] - 1 / 6) ** 2
-    return f"mean square error {squares.mean():.2e} +- {squares.std() / runs**0.5:.0e} over {runs} runs"
+    return f"mean square error {squares.mean():.2e} +- {stats.sem(squares):.0e} over {runs} runs"
 
 
 def planning_share(count):

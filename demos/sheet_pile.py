@@ -71,19 +71,16 @@ for build in (cvs.controls.linear, cvs.controls.intervening):
 rows.append(("CV+S, default", default, 0.0))
 
 
-def efficiency(result, cost):
-    """How many times cheaper than Monte Carlo the same error of the mean would be."""
-    return reference.variance.value / (result.mean.std_error**2 * cost)
-
-
+# The gain is how many times more Monte Carlo would cost for the same error of the mean.
 if MPI.COMM_WORLD.rank == 0:
     print("\n" + " " * 26 + "n   cost        mean   error   variance   error   gain")
     for name, outcome, setup in rows:
         if isinstance(outcome, cvs.Result):
             cost, mean, variance = outcome.equivalent_solves + setup, outcome.mean, outcome.variance
+            gain = reference.variance.value / (mean.std_error**2 * cost)
             print(
                 f"{name:22}{outcome.n:5}{cost:7.0f}{mean.value:12.3e}{mean.relative_error:8.2%}"
-                f"{variance.value:11.2e}{variance.relative_error:8.1%}{efficiency(outcome, cost):7.0f}"
+                f"{variance.value:11.2e}{variance.relative_error:8.1%}{gain:7.0f}"
             )
         else:
             print(f"{name:22}{1:5}{setup:7.0f}{outcome.known[0]:12.3e}{outcome.known[1]:19.2e}")

@@ -60,12 +60,6 @@ def test_without_mpi_the_rest_is_still_checked(monkeypatch, program, tmp_path):
     assert "pip install" in checks[0].detail
 
 
-def test_mpi_that_aborts_is_not_imported(monkeypatch, program):
-    monkeypatch.delitem(sys.modules, "mpi4py.MPI", raising=False)
-    monkeypatch.setattr(sys, "executable", program("python", "echo Abort in MPI_Init; exit 1"))
-    assert_finding(doctor._check_mpi(), "error", "Abort in MPI_Init")
-
-
 def test_a_check_never_raises():
     assert doctor._attempt("name", lambda: 1 / 0).status == "error"
 

@@ -17,7 +17,7 @@ FIRST_ALLOWED = {
 
 
 def imports(layer):
-    for file in (PACKAGE / layer).glob("*.py"):
+    for file in (PACKAGE / layer).rglob("*.py"):
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom):
                 yield node.module.split(".")

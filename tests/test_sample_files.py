@@ -9,8 +9,9 @@ import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dolfinx_cvs.cli import sample_files
-from dolfinx_cvs.cli.sample_files import SampleFileError, read_table
+from dolfinx_cvs.cli.tables import files as sample_files
+from dolfinx_cvs.cli.tables.files import read_table
+from dolfinx_cvs.cli.tables.table import SampleFileError
 
 HIGH, LOW = [1.5, -2.25, 1300.0], [0.5, 1e-105, 4.0]
 MATRIX = np.column_stack([HIGH, LOW])

@@ -7,7 +7,8 @@ import numpy as np
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.cli.sample_files import Table, read_table
+from dolfinx_cvs.cli.tables.files import read_table
+from dolfinx_cvs.cli.tables.table import Table, column_index
 
 
 def aggregate_files(arguments: Namespace) -> cvs.Result:
@@ -42,9 +43,11 @@ def _paired_columns(arguments: Namespace) -> tuple[list[str], list[Array], list[
     table = read_table(arguments.file, decimal=arguments.decimal, use=chosen)
     order = list(range(len(table.names)))
     if chosen is None:
-        first = 0 if high is None else _place(table, high)
+        first = 0 if high is None else column_index(table.names, high)
         others = (
-            [i for i in order if i != first] if low is None else [_place(table, key) for key in low]
+            [i for i in order if i != first]
+            if low is None
+            else [column_index(table.names, key) for key in low]
         )
         order = [first, *others]
     names = [table.names[i] if table.named else f"column {table.names[i]}" for i in order]
@@ -57,11 +60,6 @@ def _paired_columns(arguments: Namespace) -> tuple[list[str], list[Array], list[
             "name the columns to use with --high and --low"
         )
     return names, columns, [f"the high-fidelity samples are those of {names[0]}"] * (len(names) > 1)
-
-
-def _place(table: Table, key: str) -> int:
-    column = table.column(key)
-    return next(i for i, candidate in enumerate(table.columns) if candidate is column)
 
 
 def _known_moments(settings: list[str], controls: list[str]) -> dict[int, list[float]]:

@@ -23,15 +23,11 @@ from typing import Literal
 import numpy as np
 import threadpoolctl
 
+from dolfinx_cvs.sampling.threads import THREAD_VARIABLES
+
 #: Seconds that a program started by a check may take.
 TIMEOUT = 20.0
 
-_THREAD_VARIABLES = (
-    "OPENBLAS_NUM_THREADS",
-    "MKL_NUM_THREADS",
-    "BLIS_NUM_THREADS",
-    "OMP_NUM_THREADS",
-)
 # Slurm comes last: under mpirun its step counts the launcher's daemons, not the ranks.
 _SIZE_VARIABLES = (
     "OMPI_COMM_WORLD_SIZE",
@@ -49,7 +45,7 @@ _HOST_PREFIXES = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "HYDRA_HOST_FILE")
 
 _WORLD_SCRIPT = "from mpi4py import MPI; print(f'world={MPI.COMM_WORLD.size};')"
 _INSTALL = (
-    "pip install 'dolfinx-cvs[binary]' (Linux x86-64, Python 3.12+) or "
+    "install this package with its extra 'binary' (Linux x86-64, Python 3.12+) or "
     "conda install -c conda-forge fenics-dolfinx=0.11"
 )
 _INSTALL_MPI = "pip install mpi4py mpich, or load the MPI module that mpi4py was built with"
@@ -169,11 +165,6 @@ def _library(mpi: ModuleType) -> str:
 
 
 def _check_mpi() -> _Finding:
-    # A failing MPI_Init aborts or hangs instead of raising, so a child process tries it first.
-    if "mpi4py.MPI" not in sys.modules and not _under_launcher():
-        status, output = _run([sys.executable, "-c", _WORLD_SCRIPT])
-        if status != 0:
-            return "error", f"MPI does not start ({_failure(status, output)}); {_INSTALL_MPI}"
     try:
         mpi = import_module("mpi4py.MPI")
     except (ImportError, RuntimeError, OSError) as error:
@@ -265,7 +256,7 @@ def _blas_threads() -> int:
 
 
 def _check_threads() -> _Finding:
-    variable = next((name for name in _THREAD_VARIABLES if os.environ.get(name)), None)
+    variable = next((name for name in THREAD_VARIABLES if os.environ.get(name)), None)
     threads = _blas_threads() if variable else 1
     # Only the ranks on this machine compete, and a launcher may have bound each to a few cores.
     local = _first_count(_LOCAL_SIZE_VARIABLES)

@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
-from dolfinx_cvs.cli.text_tables import SampleFileError, Table, parse_text, select_columns
+from dolfinx_cvs.cli.tables.table import SampleFileError, Table, select_columns
+from dolfinx_cvs.cli.tables.text import parse_text
 
 __all__ = ["MAX_BYTES", "SampleFileError", "Table", "read_table"]
 

@@ -1,0 +1,1 @@
+"""Reading tables of samples from the files that other solvers and people write."""
