@@ -149,7 +149,7 @@ def test_a_reduced_model_of_facet_terms_and_nonlinear_factors():
     pieces = SimpleNamespace(
         a=k * inner(grad(u), grad(v)) * dx
         + (60 * avg(k) * jump(u) * jump(v) - consistency) * dS
-        + ufl.max_value(s, 1) * u * v * ds,
+        + ufl.max_value(s, 0.9) * u * v * ds,
         L=ufl.conditional(ufl.SpatialCoordinate(mesh)[0] < 0.4, s, 1.0) * v * dx,
         u=uh,
         bcs=[],
@@ -163,6 +163,9 @@ def test_a_reduced_model_of_facet_terms_and_nonlinear_factors():
     assert "sparse map" in model.solver
     assert model.solve(np.ones(4)).x.array.copy() == pytest.approx(plain_solve(pieces))
     assert unexplained(controls.reduced(model, basis="both"), model) < 1e-3
+    assert controls.derivatives(model)[1] == pytest.approx(
+        finite_differences(model)[0], rel=1e-4, abs=1e-7
+    )
 
 
 def test_a_poor_reduced_model_widens_the_error_bar_and_leaves_the_estimate_unbiased(pile):
@@ -205,3 +208,27 @@ def test_auto_does_not_take_the_logarithm_of_a_response_that_changes_sign():
     pieces = diffusion()
     pieces.parameters[list(pieces.parameters)[3]] = stats.norm(0.1, 1)
     assert cvs.estimate(model_of(pieces), n=30, seed=1).models[-1].name == "quadratic"
+
+
+def test_a_functional_may_use_views_of_the_solution():
+    pieces = stokes()
+    model = model_of(pieces, output=(pieces.u.sub(0).sub(0) + pieces.u.sub(1) ** 2) * dx)
+    assert controls.derivatives(model)[1] == pytest.approx(
+        finite_differences(model)[0], rel=1e-4, abs=1e-8
+    )
+
+
+def test_adjoints_with_a_preconditioner_that_has_no_transpose():
+    model = model_of(diffusion(), petsc_options={"ksp_type": "gmres", "pc_type": "sor"})
+    assert controls.derivatives(model)[1] == pytest.approx(
+        controls.derivatives(model_of(diffusion()))[1]
+    )
+
+
+def test_runs_and_builders_leave_the_parameters_as_they_were():
+    pieces = diffusion()
+    k, source, *_ = pieces.parameters
+    k.x.array[:] = 2.0
+    model = model_of(pieces)
+    cvs.estimate(model, [controls.linear(model)], n=12)
+    assert (set(k.x.array), float(source)) == ({2.0}, 1.0)

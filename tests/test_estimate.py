@@ -221,3 +221,46 @@ def test_bad_input_is_named(arguments, message):
     high, controls = ensemble()
     with pytest.raises(ValueError, match=message):
         cvs.estimate(high, **({"controls": controls} | arguments))
+
+
+def indicator(threshold, **options):
+    return model(lambda x: x > threshold, **options)
+
+
+@pytest.mark.parametrize("exact", [True, False])
+def test_a_control_that_happens_to_match_an_indicator_on_the_pilot_is_not_taken_as_perfect(exact):
+    control = indicator(1.55, cost=0.01, known=[stats.norm.sf(1.55)] if exact else None)
+    for seed in range(10):
+        result = cvs.estimate(indicator(1.5, cost=1), [control], moments=1, rtol=0.03, seed=seed)
+        assert result.converged
+        assert result.equivalent_solves < stats.norm.cdf(1.5) / stats.norm.sf(1.5) / 0.03**2
+        assert_within(result.mean, stats.norm.sf(1.5))
+
+
+def test_a_rare_event_that_the_pilot_misses():
+    result = cvs.estimate(indicator(3, cost=1), moments=1, budget=10**5, seed=1)
+    assert result.n > 0.99 * 10**5
+    assert_within(result.mean, stats.norm.sf(3))
+    constant = cvs.estimate(model(lambda x: 0 * x + 2), rtol=0.1, seed=1)
+    assert (constant.converged, constant.mean.value, constant.n > 500) == (True, 2, True)
+
+
+def test_a_wide_lognormal_law_is_not_taken_for_an_infinite_moment():
+    for seed in range(3):
+        result = cvs.estimate(model(lambda x: np.exp(1.5 * x), cost=1), rtol=0.1, seed=seed)
+        assert result.converged
+
+
+@pytest.mark.parametrize(("budget", "cost"), [(56, 0.01), (200, 0.0), (200, None)])
+def test_small_budgets_and_free_controls(budget, cost):
+    calls = []
+    high = model(lambda x: calls.extend(x) or np.exp(x), cost=1)
+    result = cvs.estimate(
+        high, [model(lambda x: np.exp(0.99 * x), cost=cost)], budget=budget, seed=1
+    )
+    assert (
+        0.95 * budget
+        < result.equivalent_solves
+        < (1.0 if cost is not None else 1.5) * budget + 1e-6
+    )
+    assert len(calls) == result.n

@@ -29,6 +29,8 @@ def test_a_failure_on_one_rank_is_named_on_all():
         "nan": "NaN",
         "control in a team": "trouble on one rank",
         "singular": "singular",
+        "exit": "sys.exit(3)",
+        "shape": "on another",
         "arguments": "n is 30 on rank 0 but 31 on rank 1",
         "bad argument": "too few samples",
         "communicator": "not in comm",
@@ -36,6 +38,11 @@ def test_a_failure_on_one_rank_is_named_on_all():
     }.items():
         assert cause in first[name]
         assert cause in second[name]
+
+
+def test_a_rank_may_hold_no_cells():
+    serial, distributed = json.loads(run(SCRIPTS / "empty_rank.py", ranks=3).stdout)
+    assert distributed == pytest.approx(serial, rel=1e-8)
 
 
 def test_memory_is_flat_over_3000_samples_on_a_distributed_mesh():

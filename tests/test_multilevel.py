@@ -106,3 +106,13 @@ def test_every_output_of_a_vector_meets_the_error():
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         cvs.multilevel(**({"levels": level, "rmse": 0.1} | arguments))
+
+
+def test_indicators_that_agree_on_the_pilot_are_sampled_further():
+    def passes(n):
+        return cvs.FunctionModel(lambda x: x[:, 0] > 1.5 + 0.4 / 2**n, [stats.norm()], cost=2.0**n)
+
+    errors = [
+        cvs.multilevel(passes, rmse=2e-3, seed=s).mean.value - stats.norm.sf(1.5) for s in range(10)
+    ]
+    assert np.sqrt(np.mean(np.square(errors))) < 2e-3 * (1 + 3 / np.sqrt(20))

@@ -84,7 +84,29 @@ def test_a_multilevel_run_resumes(tmp_path):
     (tmp_path / "result.json").unlink()
     assert stored_result(tmp_path)["mean"]["value"] == pytest.approx(first.mean.value)
     saved = cvs.load_samples(tmp_path)
+    assert not cvs.multilevel(
+        level, rmse=0.01, sampler="sobol", store=tmp_path, max_level=1
+    ).converged
     assert level(first.levels[-1]["level"])(saved.theta) == pytest.approx(saved.response)
+
+
+def test_the_unfinished_plan_of_another_goal_is_not_carried_out(tmp_path):
+    high, controls, calls = counted()
+    assert cvs.estimate(high, controls, n=10**6, store=tmp_path, max_time=1e-9).interrupted
+    assert cvs.estimate(high, controls, budget=500, store=tmp_path).equivalent_solves <= 500
+    assert len(calls) < 500
+
+
+class Settings:
+    threshold = 2.0
+
+
+def test_a_change_that_shows_on_few_draws_is_noticed(tmp_path, monkeypatch):
+    model = cvs.FunctionModel(lambda x: x[:, 0] > Settings.threshold, [stats.norm()])
+    cvs.estimate(model, n=500, seed=1, store=tmp_path)
+    monkeypatch.setattr(Settings, "threshold", 1.0)
+    with pytest.raises(cvs.StoreError, match="another response"):
+        cvs.estimate(model, n=500, seed=1, store=tmp_path)
 
 
 def test_costly_controls_are_kept(tmp_path, monkeypatch):

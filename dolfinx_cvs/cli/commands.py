@@ -57,7 +57,7 @@ def run(arguments: Namespace, comm: Comm) -> ExitCode:
         raise ValueError(
             f"{arguments.problem} must return a model, (model, controls) or levels, not {problem!r}"
         )
-    elif arguments.rmse is None or sizes:
+    elif arguments.rmse is None or sizes or arguments.no_controls:
         raise ValueError(
             f"{arguments.problem} has levels: give --rmse in place of --n, --rtol or --budget"
         )

@@ -1,7 +1,8 @@
 """``controls="auto"``: build the controls that pay for themselves.
 
 The choice rests on a few validation solves, on draws that the estimate never sees, and not on
-timings, so it is the same for any run and any number of ranks.
+timings, so it is the same for any run and any number of ranks. Only a budget, which counts measured
+time, can veto a reduced model.
 """
 
 from __future__ import annotations
@@ -18,6 +19,7 @@ from dolfinx_cvs.controls import builders
 from dolfinx_cvs.controls.perturbation import ArrayModel, Linear, Quadratic
 from dolfinx_cvs.controls.reduced_model import ReducedModel
 from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.sampling.clock import working_time
 from dolfinx_cvs.sampling.model import Model
 from dolfinx_cvs.sampling.parallel import collectively
 from dolfinx_cvs.sampling.session import Session
@@ -46,12 +48,14 @@ class Demand:
     Attributes:
         order: The highest moment.
         solves: The most high-fidelity solves that it will take.
+        budget: The most that it may cost in all, in solves.
         allowed: For a run to a tolerance, the standard errors it allows for moments of given
             magnitudes, in given units.
     """
 
     order: int
     solves: float
+    budget: float
     allowed: Callable[[Array, Array], Array] | None
 
 
@@ -104,20 +108,22 @@ def automatic_controls(session: Session, model: Model, demand: Demand) -> Choice
     if arrays is None:
         with session.setting_up(), collectively(comm):
             if team.allreduce(comm.rank == 0):
-                arrays = _choose(model, demand).to_arrays()
+                arrays = _choose(model, demand, session).to_arrays()
         built = arrays = comm.bcast(arrays)
         session.with_store(lambda store: store.save_arrays("controls", built))
     return Choice.from_arrays(arrays, model)
 
 
-def _choose(model: Any, demand: Demand) -> Choice:
-    choice = Choice()
+def _choose(model: Any, demand: Demand, session: Session) -> Choice:
+    choice, begin = Choice(), working_time()
     try:
         expansion = builders.expansion_of(model)
         control = Linear(builders.first_order(expansion, "linear"))
         theta = RandomDraws(0, "validation", model.dimension)(0, VALIDATION_SOLVES)
         hessian = _hessian_if_affordable(expansion, demand)
+        before = working_time()
         truth = model(theta).reshape(len(theta), -1)
+        solve_seconds = (working_time() - before) * model.comm.size / len(theta)
         choice.solves = VALIDATION_SOLVES + DERIVATIVE_COST * model.dimension
         closed_form = (
             control if hessian is None else _best_expansion(expansion, hessian, theta, truth)
@@ -129,7 +135,11 @@ def _choose(model: Any, demand: Demand) -> Choice:
     if not hasattr(model, "_forms"):
         return choice
     reduction = REDUCTION_COST + DERIVATIVE_COST * model.dimension
-    if (needed := _solves_needed(closed_form, left, demand)) < reduction:
+    needed = _solves_needed(closed_form, left, demand)
+    if model.cost is None:  # a budget counts measured time, and reducing about doubles the set-up
+        seconds = session.setup_seconds + (working_time() - begin) * session.comm.size
+        needed *= model.comm.bcast(3 * seconds < demand.budget * solve_seconds)
+    if needed < reduction:
         choice.notes.append("no reduced model, which would not pay in so short a run")
         return choice
     # A reduced model spares most of the solves that a tolerance would otherwise take.

@@ -117,7 +117,9 @@ class Basis:
                 fixed_values[dofs] = 0.0
         first = [fixed_values] * bool(model.comm.allreduce(int(fixed_values.any())))
         self.lift_of_slot = {s: i for i, s in enumerate(patterns, len(first))}
-        self._boundary = np.reshape([*first, *patterns.values()], (-1, len(fixed_values)))
+        self._boundary = np.reshape(
+            [*first, *patterns.values()], (len(first) + len(patterns), len(fixed_values))
+        )
         lifts = [g + self._system.solve(-(self._matrix @ g)) for g in self._boundary]
         self.lifts = np.reshape(lifts, self._boundary.shape)
 

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any, TypeVar
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.perturbation import ArrayModel, Intervening, Linear, Quadratic
 from dolfinx_cvs.controls.reduced_model import ReducedModel
-from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.sampling.model import Model, as_model
 from dolfinx_cvs.sampling.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from dolfinx_cvs.fem.derivatives import Derivatives
 
 Control = TypeVar("Control", bound=ArrayModel)
+P = ParamSpec("P")
+T = TypeVar("T")
 
 LARGEST_BASIS = 40
 ENRICHED_BASIS = 12
@@ -36,6 +40,17 @@ def expansion_of(model: Any) -> Derivatives:
     from dolfinx_cvs.fem.derivatives import Derivatives
 
     return Derivatives(model)
+
+
+def _builder(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
+    """Run a builder on one BLAS thread, and leave the model's parameters as they were."""
+
+    @functools.wraps(function)
+    def build(model: Model, /, *arguments: P.args, **keywords: P.kwargs) -> T:
+        with one_blas_thread(), as_model(model).borrowed():
+            return function(model, *arguments, **keywords)
+
+    return build
 
 
 def priced(control: Control, model: Model) -> Control:
@@ -67,7 +82,7 @@ def second_order(expansion: Derivatives, name: str, hessian: Array, logarithmic:
     return priced(Quadratic(arrays), expansion.model)
 
 
-@one_blas_thread()
+@_builder
 def derivatives(model: Model) -> tuple[Any, Array, Array]:
     """Return the response, its gradient and its Hessian in ``theta``, at ``theta = 0``.
 
@@ -78,13 +93,13 @@ def derivatives(model: Model) -> tuple[Any, Array, Array]:
     return parts if expansion.model._outputs.shape else (parts[0][0], parts[1][0], parts[2][0])
 
 
-@one_blas_thread()
+@_builder
 def linear(model: Model) -> Model:
     """Return the first-order Taylor expansion, at the cost of one adjoint solve."""
     return priced(Linear(first_order(expansion_of(model), "linear")), model)
 
 
-@one_blas_thread()
+@_builder
 def quadratic(model: Model, *, diagonal: bool = False) -> Model:
     """Return the second-order Taylor expansion, with the full Hessian or only its diagonal."""
     expansion = expansion_of(model)
@@ -92,7 +107,7 @@ def quadratic(model: Model, *, diagonal: bool = False) -> Model:
     return second_order(expansion, "diagonal " * diagonal + "quadratic", hessian, False)
 
 
-@one_blas_thread()
+@_builder
 def log_linear(model: Model) -> Model:
     """Return ``r0 exp(g.theta)``, where ``g`` is the gradient of the response's logarithm."""
     expansion = expansion_of(model)
@@ -101,7 +116,7 @@ def log_linear(model: Model) -> Model:
     return second_order(expansion, "log-linear", hessian, True)
 
 
-@one_blas_thread()
+@_builder
 def log_quadratic(model: Model) -> Model:
     """Return ``r0 exp(g.theta + theta.H theta / 2)``, from the derivatives of the logarithm.
 
@@ -111,7 +126,7 @@ def log_quadratic(model: Model) -> Model:
     return second_order(expansion, "log-quadratic", expansion.hessian, True)
 
 
-@one_blas_thread()
+@_builder
 def intervening(model: Model, kind: int = 2) -> Model:
     """Return the linear expansion in the intervening variables ``exp(m_k theta_k)``.
 
@@ -135,7 +150,7 @@ def intervening(model: Model, kind: int = 2) -> Model:
     return priced(Intervening(arrays), model)
 
 
-@one_blas_thread()
+@_builder
 def reduced(
     model: Model,
     *,

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
@@ -15,13 +13,13 @@ from dolfinx_cvs.drivers.method import Method, check_whole
 from dolfinx_cvs.drivers.planner import Decision, Planner
 from dolfinx_cvs.drivers.result import Result
 from dolfinx_cvs.sampling import costs
-from dolfinx_cvs.sampling.failures import SampleError
 from dolfinx_cvs.sampling.parallel import on_root
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.estimator import Moments
 
 PILOT = 90
+OVERSPENT = 1.05
 # A fixed-size run pauses to report its precision only if that leaves ranks idle for no time.
 DRAWS_BETWEEN_PAUSES = 200
 
@@ -55,10 +53,10 @@ class ControlVariateRun:
         self._method.check_size("n", n)
         sizes = {self._everything: n, **self._further_sizes(n, m)}
         self._session.resume(sizes)
-        self._session.state["history"] = []
+        self._session.state.update(history=[], goal=None)
         self._sampler.progress.expect(n)
         pause = DRAWS_BETWEEN_PAUSES * self._session.comm.size
-        with self._keeping_finished_draws():
+        with report.keeping_finished_draws(self._result):
             for divisor in (d for d in (16, 4, 1) if d == 1 or n // d >= pause):
                 stage = {group: size // divisor for group, size in sizes.items()}
                 self._session.sample(stage, np.eye(len(self._models))[0])
@@ -71,17 +69,17 @@ class ControlVariateRun:
     def to_goal(self, goal: Goal) -> Result:
         """Sample in rounds until the goal is met or proves out of reach."""
         session, state = self._session, self._session.state
-        sizes = session.resume()
-        if self._everything not in sizes:
-            sizes[self._everything] = self._pilot_size(goal)
+        session.resume()
+        sizes = session.unfinished(repr(goal))
+        sizes.setdefault(self._everything, self._pilot_size(goal))
         failure, expected = None, float(sizes[self._everything])
-        with self._keeping_finished_draws():
+        with report.keeping_finished_draws(self._result):
             while sizes:
                 self._sampler.progress.expect(expected)
                 session.sample(sizes, self._costs())
                 if failure := self._sampler.interruption:
                     break
-                if "batched" not in state:
+                if not state.get("batched"):
                     state["batched"] = on_root(
                         session.comm, lambda: costs.batched_seconds(self._sampler)
                     )
@@ -90,6 +88,8 @@ class ControlVariateRun:
                 sizes, failure, expected = decision.sizes, decision.failure, decision.expected
                 if sizes:
                     state.update(groups=decision.groups, chosen_at=decision.chosen_at)
+        if on_root(session.comm, self._spent) > OVERSPENT * goal.budget:
+            self._notes.append("the set-up, the smallest pilot or saved samples exceed the budget")
         return self._result(failure, goal.success)
 
     def _further_sizes(self, n: int, m: Any) -> dict[Group, int]:
@@ -109,32 +109,31 @@ class ControlVariateRun:
         return sizes
 
     def _pilot_size(self, goal: Goal) -> int:
+        """Return the pilot's size; under a budget, the least until costs have been measured."""
         least = self._method.smallest
         if goal.budget == np.inf:
             return max(PILOT, least)
-        each = self._costs().sum()
-        if least * each > goal.budget:
+        each, started = self._costs().sum(), bool(self._sampler.sizes)
+        if not started and least * each > goal.budget:
             raise ValueError(
                 f"a budget of {goal.budget:g} solves buys too few samples: the smallest pilot "
                 f"for moments={self._method.order} costs {least * each:g}"
             )
-        # Costs that have yet to be measured may be as large as a solve.
-        unmeasured = sum(m.cost is None and m.known is None for m in self._models[1:])
-        return max(least, min(PILOT, int(goal.budget / (2 * each + unmeasured))))
+        if not started and any(model.cost is None for model in self._models):
+            return least
+        return max(least, min(PILOT, int((goal.budget - self._setup()) / (2 * each))))
 
     def _decide(self, goal: Goal) -> Decision:
         ensemble, moments = self._estimate()
-        state, sizes = self._session.state, self._sampler.sizes
+        state, sizes, spent = self._session.state, self._sampler.sizes, self._spent()
+        pilot = self._pilot_size(goal)
         if ensemble is None:  # draws were skipped
-            more = {self._everything: sizes[self._everything] + self._method.smallest}
-            return (
-                Decision(more)
-                if self._spent() < goal.budget
-                else Decision(failure="too many failed")
-            )
-        planner = Planner(
-            goal, self._method, ensemble, moments, sizes, self._costs(), self._spent()
-        )
+            pilot = sizes[self._everything] + self._method.smallest
+        if sizes[self._everything] < pilot and not state.get("groups") and spent < goal.budget:
+            return Decision({self._everything: pilot}, float(pilot))
+        if ensemble is None:
+            return Decision()
+        planner = Planner(goal, self._method, ensemble, moments, sizes, self._costs(), spent)
         groups = [tuple(group) for group in state.get("groups", [])]
         return planner.decide(state["history"], groups, state.get("chosen_at", 0))
 
@@ -144,11 +143,13 @@ class ControlVariateRun:
     def _costs(self) -> Array:
         return costs.relative_costs(self._models, self._seconds())
 
-    def _spent(self) -> float:
-        setup = self._nominal_setup
+    def _setup(self) -> float:
         if self._models[0].cost is None and self._models[0].comm is not None:
-            setup = self._session.setup_seconds / (self._seconds()[0] or np.inf)
-        return float(self._sampler.totals()[0] @ self._costs() + setup)
+            return float(self._session.setup_seconds / (self._seconds()[0] or np.inf))
+        return self._nominal_setup
+
+    def _spent(self) -> float:
+        return float(self._sampler.totals()[0] @ self._costs()) + self._setup()
 
     def _estimate(self) -> tuple[Ensemble | None, Moments]:
         sampler, method = self._sampler, self._method
@@ -174,28 +175,14 @@ class ControlVariateRun:
         report.record(self._session.state["history"], entry)
         self._sampler.progress.expect(expected, report.precision_text(entry))
 
-    @contextmanager
-    def _keeping_finished_draws(self) -> Iterator[None]:
-        try:
-            yield
-        except SampleError as error:
-            with suppress(ValueError):
-                error.result = self._result("a model failed on a draw", "")
-            raise
-
-    def _result(self, failure: str | None, success: str) -> Result:
-        def finish() -> Mapping[str, Any]:
-            ensemble, moments = self._estimate()
+    def _result(self, failure: str | None, success: str = "") -> Result:
+        def finish() -> dict[str, Any]:
             names = [model.name for model in self._models]
             entries = report.summarise(
-                ensemble, moments, self._sampler.tallies, names, self._costs()
+                *self._estimate(), self._sampler.tallies, names, self._costs()
             )
-            short = failure or (None if ensemble else "too many draws failed")
-            report.conclude(self._session, entries, short, success)
             return entries | {"equivalent_solves": self._spent(), "notes": self._notes}
 
-        comm = self._session.comm
-        entries = on_root(comm, finish)
-        result = Result(**entries, _to_function=self._models[0].to_function, _prints=comm.rank == 0)
-        self._session.save_result(result.to_dict)
-        return result
+        if on_root(self._session.comm, lambda: self._estimate()[0] is None):
+            failure = failure or "too many draws failed"
+        return report.deliver(self._session, Result, finish, failure, success)

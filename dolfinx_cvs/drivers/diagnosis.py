@@ -11,6 +11,8 @@ from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.tails import largest_tail_index
 
 FEW_SAMPLES = 30
+FEW_OUTPUTS = 10
+NEGLIGIBLE_ERROR = 1e-6  # in units of the spread
 IMPOSSIBLE_DEVIATION = 8.0
 
 
@@ -40,16 +42,21 @@ def warnings_about(ensemble: Ensemble, moments: Moments, names: list[str], few: 
     varies = moments.errors > 0
     if size < few:
         warnings.append(f"{size} high-fidelity samples are too few to trust an error bar")
-    if not varies.any():
+    # A field is rightly constant where its boundary conditions hold.
+    constant = ~varies.any(axis=1)
+    if constant.all() or (constant.any() and len(constant) <= FEW_OUTPUTS):
+        which = "the response" if constant.all() else f"output {np.argmax(constant)}"
         warnings.append(
-            "the response was the same in every sample, so the error bars are zero; "
+            f"{which} was the same in every sample, so its error bars are zero; "
             "a rare event may have been missed"
         )
     if (heavy := varies & (tail_index(ensemble) < np.arange(2, moments.order + 2))).any():
         warnings.append(
             f"the response has so heavy a tail that the error bar of {named(heavy)} may not hold"
         )
-    if (shaky := varies & ~heavy & (moments.freedom <= LEAST_FREEDOM)).any():
+    if (
+        shaky := (moments.errors > NEGLIGIBLE_ERROR) & ~heavy & (moments.freedom <= LEAST_FREEDOM)
+    ).any():
         warnings.append(
             f"the error bar of {named(shaky)} rests on a few extreme samples and is itself "
             "uncertain; take more samples"

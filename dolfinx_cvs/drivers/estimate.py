@@ -104,9 +104,11 @@ def estimate(
     with open_session(options, method.order, method.folds, "mc", settings) as session:
         session.add(model)
         if given is None:
-            # A stored run may be extended later, so it gets the best controls from the start.
+            # A stored run may be taken to a tighter tolerance, with the controls it has now.
             open_ended = n or store or goal.spends_budget
-            demand = Demand(method.order, n or goal.budget, None if open_ended else goal.allowed)
+            demand = Demand(
+                method.order, n or goal.budget, goal.budget, None if open_ended else goal.allowed
+            )
             chosen = automatic_controls(session, model, demand)
             given, notes, nominal_setup = chosen.controls, chosen.notes, chosen.solves
         else:

@@ -16,6 +16,7 @@ from dolfinx_cvs.statistics.estimator import Moments
 # Of each moment, or of the same power of the standard deviation where that is larger.
 DEFAULT_TOLERANCES = np.array([0.01, 0.05, 0.1, 0.1])
 NEAR_ZERO = 0.01
+CLEAR_TAIL_SAMPLES = 5_000
 STAGNATION_SAMPLES = 200_000
 STAGNATION_GROWTH = 256
 
@@ -78,8 +79,14 @@ class Goal:
         """Return which moments of which outputs cannot meet their tolerance, and why."""
         errors = moments.errors
         short = errors > self.tolerances(moments)
-        margin = tail_index(ensemble) - np.arange(1, moments.order + 1)
-        infinite = (errors > 0) & (margin < 0)
+        orders, index = np.arange(1, moments.order + 1), tail_index(ensemble)
+        margin = index - orders
+        # A wide log-normal law looks like a power law too, so the less clear a case, the longer
+        # its error must stay large.
+        largest = max(sample.sums.size for sample in ensemble.samples.values())
+        clear = (index < 0.75 * orders) & (largest >= CLEAR_TAIL_SAMPLES)
+        lasting = (margin < 0) & (largest >= STAGNATION_SAMPLES) & (5 * errors > moments.magnitudes)
+        infinite = short & (clear | lasting)
         # A moment that barely exists can look near zero beside a spread that does not exist.
         small = (errors < NEAR_ZERO) & (margin > 0.75)
         zero = short & small & (moments.magnitudes < 3 * errors) & (self.atol == 0)

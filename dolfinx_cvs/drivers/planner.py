@@ -16,6 +16,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.drivers.goals import Goal
 from dolfinx_cvs.drivers.method import Method
+from dolfinx_cvs.sampling.costs import BEYOND_REACH, LEAST_COST
 from dolfinx_cvs.statistics.allocation import Problem, allocate, choose_groups, variance_shares
 from dolfinx_cvs.statistics.covariance import RegularisedCovariance
 from dolfinx_cvs.statistics.ensemble import Ensemble
@@ -27,9 +28,8 @@ SAFETY = 0.85  # aim below the allowed variance, so that a run seldom stops on a
 GROWTH = 3.0
 NEGLIGIBLE_COST = 0.05
 SMALLEST_GROUP = 30
-LARGEST_INFLATION = 100.0
-FREE = 1e-7
-BEYOND_REACH = 1e9
+LARGEST_INFLATION = 1e12
+CONSTANT_AFTER = 800  # draws before a response that has not moved is taken as constant
 
 
 def _round_up(size: float) -> int:
@@ -84,19 +84,19 @@ class Planner:
     ) -> Decision:
         """Return the next step, given the groups that the last decision chose."""
         goal, errors = self.goal, self.moments.errors
-        wanted, failure = errors > 0, None
+        left, wanted = goal.budget - self.spent, errors > 0
+        if not wanted.any():
+            unsure = goal.spends_budget or self.ensemble.size(0) < CONSTANT_AFTER
+            return Decision(self._more_of_the_pilot(left) if unsure else {}, self.spent)
         if not goal.spends_budget:
             hopeless, reasons = goal.hopeless(self.ensemble, self.moments, history)
-            wanted, failure = wanted & ~hopeless, "; ".join(reasons) or None
+            wanted &= ~hopeless
             if (errors <= goal.tolerances(self.moments))[wanted].all():
-                return Decision(failure=failure)
-        if not wanted.any():
-            return Decision()
+                return Decision(failure="; ".join(reasons) or None)
 
         solves = int(self.ensemble.size(0))
         if not groups or solves >= 4 * chosen_at:
             groups, chosen_at = self._choose(groups, wanted), solves
-        left = goal.budget - self.spent
         expected = goal.budget
         if not goal.spends_budget:
             # Judged as kindly as the error bars allow, so that a poor pilot does not end the run.
@@ -108,10 +108,15 @@ class Planner:
         sizes = self._allocate(groups, wanted, step)
         if not goal.spends_budget:
             expected = min(self.spent + max(kindly, self._cost(sizes)), goal.budget)
-        if whole := self._rounded(sizes, left):
+        # What is too little to open a new group with can still extend an old one.
+        if whole := self._rounded(sizes, left) or self._more_of_the_pilot(left):
             return Decision(whole, expected, None, groups, chosen_at)
         spent = f"the budget of {goal.budget:g} solves was spent before the tolerance was met"
         return Decision(failure=None if goal.spends_budget else spent)
+
+    def _more_of_the_pilot(self, left: float) -> dict[Group, int]:
+        pilot = tuple(range(len(self.costs)))
+        return self._rounded({pilot: GROWTH * self.sizes[pilot]}, left)
 
     def _cost(self, sizes: dict[Group, float] | dict[Group, int]) -> float:
         growth = {group: size - self.sizes.get(group, 0) for group, size in sizes.items()}
@@ -143,14 +148,14 @@ class Planner:
 
     def _rounded(self, sizes: dict[Group, float], left: float) -> dict[Group, int]:
         """Return whole sizes that cost at most ``left``, for the groups that grow."""
-        least = max(self.method.smallest, SMALLEST_GROUP)
+        least = max(self.method.smallest, SMALLEST_GROUP)  # of a new group
         grown = {g: _round_up(n) for g, n in sizes.items() if n > self.sizes.get(g, 0) + 1e-3}
         worthwhile = {g: n for g, n in grown.items() if g in self.sizes or 3 * n >= least}
         rounded = {}
         for group in sorted(worthwhile or grown, key=lambda g: -self.costs[list(g)].sum()):
-            now, cost = self.sizes.get(group, 0), max(self.costs[list(group)].sum(), FREE)
-            size = int(min(max(grown[group], least), now + left / cost - 1e-6))
-            if size > now and size >= least:
+            now, cost = self.sizes.get(group, 0), max(self.costs[list(group)].sum(), LEAST_COST)
+            size = int(min(max(grown[group], 0 if now else least), now + left / cost + 1e-9))
+            if size > now and (now or size >= least):
                 rounded[group] = size
                 left -= (size - now) * cost
         trifle = self.goal.budget < np.inf and left + self._cost(rounded) < 0.002 * self.goal.budget
@@ -180,7 +185,7 @@ class Planner:
         goals = np.unravel_index(worst, shortfall.shape)
         problem = Problem(
             self._covariance(tuple(models)).matrix[0][goals],
-            np.maximum(self.costs[models], FREE),
+            np.maximum(self.costs[models], LEAST_COST),
             np.isin(models, list(self.ensemble.known)),
         )
 

@@ -1,18 +1,23 @@
 """From tallies and moments to the entries of a result."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from typing import Any, TypeVar
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.drivers import diagnosis
 from dolfinx_cvs.drivers.method import Method
-from dolfinx_cvs.drivers.result import MOMENT_NAMES, ModelReport
+from dolfinx_cvs.drivers.result import MOMENT_NAMES, ModelReport, Result
+from dolfinx_cvs.sampling.failures import SampleError
+from dolfinx_cvs.sampling.parallel import on_root
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.sampling.tally import Tally
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.estimator import Moments
+
+R = TypeVar("R", bound=Result)
 
 
 def summarise(
@@ -103,21 +108,55 @@ def precision_text(entry: Mapping[str, float]) -> str:
     return "error of " + ", ".join(errors)
 
 
-def conclude(session: Session, entries: dict[str, Any], failure: str | None, success: str) -> None:
-    """Add how a run ended to its entries; ``failure`` is why it fell short, if it did."""
+def deliver(
+    session: Session,
+    kind: type[R],
+    finish: Callable[[], dict[str, Any]],
+    failure: str | None,
+    success: str,
+) -> R:
+    """Make a run's result on rank 0, share it and save it.
+
+    Args:
+        session: The run.
+        kind: The class of the result.
+        finish: Gives the entries that follow from the samples.
+        failure: Why the run fell short, if it did.
+        success: Otherwise, why it ended.
+    """
     sampler = session.sampler
-    if failure:
-        entries["warnings"].insert(0, f"not converged: {failure}")
-    entries["timings"] = {
-        "wall": session.elapsed,
-        "setup": session.setup_seconds,
-        "sampling": float(sampler.totals()[1].sum()),
-    }
-    entries.update(
-        _shape=sampler.shape or (),
-        converged=not failure,
-        reason=failure or success,
-        interrupted=bool(failure and failure == sampler.interruption),
-        seed=sampler.seed,
-        history=session.state.get("history", []),
-    )
+
+    def conclude() -> dict[str, Any]:
+        entries = finish()
+        if failure:
+            entries["warnings"].insert(0, f"not converged: {failure}")
+        sampling = float(sampler.totals()[1].sum())
+        return entries | {
+            "_shape": sampler.shape or (),
+            "converged": not failure,
+            "reason": failure or success,
+            "interrupted": bool(failure and failure == sampler.interruption),
+            "seed": sampler.seed,
+            "history": session.state["history"],
+            "timings": {
+                "wall": session.elapsed,
+                "setup": session.setup_seconds,
+                "sampling": sampling,
+            },
+        }
+
+    own = {"_to_function": sampler.models[0].to_function, "_prints": session.comm.rank == 0}
+    result = kind(**(on_root(session.comm, conclude) | own))
+    session.save_result(result.to_dict)
+    return result
+
+
+@contextmanager
+def keeping_finished_draws(result: Callable[[str], Result]) -> Iterator[None]:
+    """Attach the estimate so far to the error of a failed draw."""
+    try:
+        yield
+    except SampleError as error:
+        with suppress(ValueError):
+            error.result = result("a model failed on a draw")
+        raise

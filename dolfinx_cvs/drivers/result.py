@@ -104,7 +104,7 @@ class Result:
         seed: The seed, which repeats the run.
         models: A :class:`ModelReport` for each model.
         groups: The number of draws of each group, by the indices of its models.
-        timings: Seconds of ``wall`` time, and of CPU time for ``setup`` and ``sampling``.
+        timings: Seconds of ``wall`` time, and of ``setup`` and ``sampling`` summed over the ranks.
         failures: The numbers of draws ``skipped`` and ``retried``.
         notes: What ``controls="auto"`` chose, and why.
         history: After each round, the ``equivalent_solves`` and each moment's relative error.

@@ -104,6 +104,8 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         for i, model in enumerate(models)
         if i and model["known"] is not None and len(model["known"]) >= order
     }
-    method = Method(order, folds, "regularised", "calibrated", raw=False)
+    # Without folds, only weights that are not fitted leave the estimate unbiased.
+    weights = "regularised" if folds > 1 else np.zeros((len(models) - 1, order))
+    method = Method(order, folds, weights, "calibrated", raw=False)
     estimate = report.best_estimate(method, tallies, known, outputs)
     return Result(**report.summarise(*estimate, tallies, names, None), **common).to_dict()

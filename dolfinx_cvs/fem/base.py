@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -102,6 +103,21 @@ class FiniteElementModel(Model):
             self._assign(draw)
             rows.append([values_of(c).copy() for c in self._parameters.coefficients])
         return [np.array(column) for column in zip(*rows)]
+
+    @contextmanager
+    def borrowed(self) -> Iterator[None]:
+        """Put the parameters' values back afterwards: another model may take them as fixed."""
+        saved = [(array, array.copy()) for array in map(values_of, self._parameters.coefficients)]
+        try:
+            yield
+        finally:
+            for array, values in saved:
+                array[:] = values
+
+    def fingerprint(self) -> dict[str, Any]:
+        """Add the laws, of which two draws show too little, to the response's fingerprint."""
+        laws = [slot.transform.signature() for slot in self._parameters.slots]
+        return super().fingerprint() | {"inputs": laws}
 
     def match_output(self, other: Model) -> None:
         """Report a field at the nodes at which ``other`` reports it."""

@@ -172,8 +172,10 @@ class Derivatives:
                 [i.reconstruct(integrand=weight * i.integrand()) for i in form.integrals()]
             )
 
-        residual = ufl.replace(residual, replacements)
-        outputs = [ufl.replace(forms.pinned(form), replacements) for form in functionals]
+        residual = forms.without_constants(residual, replacements)
+        outputs = [
+            forms.without_constants(forms.pinned(form), replacements) for form in functionals
+        ]
         lagrangian = forms.total(
             [weighted(self._weights[o], form) for o, form in enumerate(outputs)]
             + [-ufl.replace(residual, {residual.arguments()[0]: self._adjoint})]

@@ -3,9 +3,12 @@
 from collections.abc import Iterable
 from typing import Any
 
+import numpy as np
 import ufl
+from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
+from ufl.algorithms.apply_restrictions import apply_restrictions
 
 
 def pinned(form: ufl.Form) -> ufl.Form:
@@ -36,9 +39,43 @@ def derivative(form: ufl.Form, coefficient: Any, direction: Any = None) -> ufl.F
     return expand_derivatives(ufl.derivative(form, coefficient, direction))
 
 
+def without_constants(form: ufl.Form, stand_ins: dict[Any, Any]) -> ufl.Form:
+    """Replace constants by continuous functions, which need a side on an interior facet."""
+    one_sided = {constant: function("+") for constant, function in stand_ins.items()}
+
+    def rewritten(integral: ufl.Integral) -> Any:
+        if integral.integral_type() == "interior_facet":
+            return ufl.replace(apply_restrictions(integral.integrand()), one_sided)
+        return ufl.replace(integral.integrand(), stand_ins)
+
+    return ufl.Form([i.reconstruct(integrand=rewritten(i)) for i in form.integrals()])
+
+
 def total(forms: Iterable[ufl.Form]) -> ufl.Form:
     """Return the sum of forms, any of which may be empty."""
     return ufl.Form([integral for form in forms for integral in form.integrals()])
+
+
+def is_part_of(candidate: Any, u: fem.Function) -> bool:
+    """Tell whether something is ``u`` or a view of it, such as ``u.sub(0)``."""
+    return isinstance(candidate, fem.Function) and candidate._cpp_object.x is u._cpp_object.x
+
+
+def in_terms_of(form: ufl.Form, u: fem.Function) -> ufl.Form:
+    """Replace views such as ``u.sub(0)``, which UFL takes for other functions, by its parts."""
+    parts = {}
+    for view in form.coefficients():
+        if view is not u and is_part_of(view, u):
+            part, element = u, u.ufl_element()
+            for i in view.function_space.component():
+                part = (
+                    ufl.split(part)[i]
+                    if element.is_mixed
+                    else part[tuple(map(int, np.unravel_index(i, part.ufl_shape)))]
+                )
+                element = element.sub_elements[i]
+            parts[view] = part
+    return ufl.replace(form, parts) if parts else form
 
 
 def inputs_of(forms: Iterable[ufl.Form]) -> list[Any]:

@@ -32,7 +32,8 @@ class LinearModel(FiniteElementModel):
     """The solution of ``a(u, v) = L(v)`` as a function of uncertain coefficients.
 
     The mesh's communicator decides which ranks solve each sample together. The model writes into
-    the user's own ``u`` and parameters, which hold the last draw afterwards.
+    the user's own ``u`` and parameters. A call leaves its last draw in them; a run puts the
+    parameters back.
 
     Args:
         a: The bilinear UFL form.

@@ -76,6 +76,10 @@ class NonlinearModel(FiniteElementModel):
         self._steps: Sequence[Any] = load_steps[1] if load_steps else [None]
         if load_steps and not (isinstance(self._load, fem.Constant) and len(self._steps)):
             raise ValueError("load_steps must be a Constant and a list of its values")
+        if any(self._load is coefficient for coefficient in parameters):
+            raise ValueError(
+                "the Constant of load_steps cannot be uncertain: multiply it by another"
+            )
         self._history = dict(history or {})
         opaque = update is not None or bool(history)
         super().__init__([self._F, self._J], u, output, parameters, bcs, name, cost, opaque)

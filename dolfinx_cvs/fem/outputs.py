@@ -10,6 +10,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.forms import in_terms_of
 from dolfinx_cvs.fem.jit import compile_form
 from dolfinx_cvs.fem.meshes import team_of
 from dolfinx_cvs.fem.points import FieldValue, Nodes, PointValue, Probe, padded
@@ -85,5 +86,5 @@ class Outputs:
                 "an output must be a UFL functional such as u * dx (with no trial or test "
                 f"function), a PointValue, a FieldValue or the solution itself, not {entry}"
             )
-        self.forms[place] = entry
+        self.forms[place] = in_terms_of(entry, self._u)
         return sparse.csr_array((1, len(self._u.x.array)))

@@ -85,6 +85,7 @@ class Parameters:
 
     def __init__(self, parameters: Mapping[Any, Any], mesh: Any) -> None:
         self._mesh = mesh
+        self._fixed: list[tuple[Array, int, float]] = []
         with collectively(team_of(mesh)):
             if not isinstance(parameters, Mapping) or not parameters:
                 raise ValueError("parameters must map at least one Function or Constant to its law")
@@ -112,6 +113,8 @@ class Parameters:
 
     def assign(self, theta: Array) -> None:
         """Set every coefficient to its value for one draw."""
+        for values, component, number in self._fixed:
+            values[component] = number
         for slot in self.slots:
             physical = slot.transform(slot.modes @ theta[slot.variables])
             values_of(slot.coefficient)[slot.entries] = physical
@@ -150,7 +153,7 @@ class Parameters:
                 if is_distribution(component):
                     yield coefficient, component, np.array([i])
                 elif isinstance(component, Real) and len(laws) > 1:
-                    values[i] = component
+                    self._fixed.append((values, i, float(component)))
                 else:
                     raise TypeError(
                         f"{describe(coefficient)} needs a SciPy distribution, not {component!r}; "

@@ -14,6 +14,7 @@ from scipy import sparse
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
+from dolfinx_cvs.fem.forms import is_part_of
 from dolfinx_cvs.fem.meshes import cell_counts, cell_quadrature, team_of
 
 
@@ -54,11 +55,7 @@ class Probe:
         if isinstance(expression, ufl.classes.Indexed):
             self._function, index = expression.ufl_operands
             component = int(np.ravel_multi_index([int(i) for i in index], self._function.ufl_shape))
-        ours = isinstance(self._function, fem.Function) and (
-            u.function_space.contains(self._function.function_space)
-            and self._function.x.array.ctypes.data == u.x.array.ctypes.data
-        )
-        if not ours:
+        if not is_part_of(self._function, u):
             raise ValueError(
                 f"values can be taken of the solution u, u.sub(i) or u[i], not of {expression}"
             )

@@ -218,7 +218,10 @@ class LinearSystem:
                 strategy, TIGHT if guess is None and strategy.nominal else strategy.rtol, transpose
             )
         except PETSc.Error as error:
-            raise SolverError(f"PETSc failed, perhaps on a singular system: {error}") from error
+            # PETSc leaves its solver half set up, and the vectors locked.
+            strategy.ksp = None
+            self._x, self._b = self.matrix.createVecs()
+            raise SolverError(f"PETSc rejects its options or a singular system: {error}") from error
         if strategy.ksp.getConvergedReason() <= 0:
             self._fail(f"PETSc stopped with {reason_name(strategy.ksp)}")
         if not strategy.nominal:  # there, the preconditioned residual is the better measure
@@ -267,7 +270,16 @@ class LinearSystem:
             ksp = strategy.ksp
             if strategy.nominal:
                 ksp.setTolerances(rtol=rtol)
-            (ksp.solveTranspose if transpose else ksp.solve)(self._b, self._x)
+            if not transpose:
+                ksp.solve(self._b, self._x)
+            elif strategy.nominal or ksp.getPC().getType() == "lu":
+                ksp.solveTranspose(self._b, self._x)
+            else:  # many preconditioners cannot be applied transposed
+                transposed = self.matrix.transpose(PETSc.Mat())
+                ksp.setOperators(transposed)
+                ksp.solve(self._b, self._x)
+                ksp.setOperators(self.matrix)
+                transposed.destroy()
 
     def _fail(self, symptom: str) -> None:
         if not np.isfinite(self.matrix.norm()):

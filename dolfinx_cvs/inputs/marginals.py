@@ -78,8 +78,9 @@ class Marginal:
         return self._map(z)
 
     def signature(self) -> list[float]:
-        """Return quantiles that tell this distribution from others."""
-        return self._exact(np.array([-3.0, -1.0, 0.0, 0.5, 2.0])).tolist()
+        """Return quantiles, and a sum that sees the steps of a discrete law, to tell laws apart."""
+        values = self._exact(np.linspace(-4.0, 4.0, 1601))
+        return [*values[::400].tolist(), float(np.abs(values - self.median).mean())]
 
     def derivatives(self) -> tuple[float, float]:
         """Return the map's first and second derivative at ``z = 0``."""

@@ -10,20 +10,23 @@ from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling.model import Model
 from dolfinx_cvs.sampling.sampler import Sampler
 
-CHEAP_SECONDS = 1e-3
+CHEAP = 1e-3  # seconds
 PROBE_SECONDS = 5e-3
 LARGEST_PROBE = 4096
 WELL_MEASURED = 100_000
+NOMINALLY_FREE = 1e-4
+LEAST_COST = 1e-7  # keeps a plan from dividing by zero
+BEYOND_REACH = 1e9  # solves
 
 
 def batched_seconds(sampler: Sampler) -> list[float | None]:
-    """Time cheap models in large batches; in a small pilot, the overhead of a call hides them."""
+    """Time cheap controls in large batches; in a pilot, the overhead of a call hides them."""
     evaluations, seconds = sampler.totals()
     return [
         _probe(model)
-        if model.cost is None and model.comm is None and total < CHEAP_SECONDS * count
+        if i and model.cost is None and model.comm is None and seconds[i] < CHEAP * evaluations[i]
         else None
-        for model, count, total in zip(sampler.models, evaluations, seconds)
+        for i, model in enumerate(sampler.models)
     ]
 
 
@@ -65,5 +68,7 @@ def relative_costs(models: Sequence[Model], seconds: Array, reference: int = 0) 
             for model, each in zip(models, seconds)
         ]
     )
+    # Free samples would be drawn without end.
+    costs[[model.cost == 0 and model.known is None for model in models]] = NOMINALLY_FREE
     costs[reference] = 1.0
     return costs

@@ -24,6 +24,11 @@ def _parts(function: Any) -> dict[str, Any]:
         code = function.__code__
         cells = dict(zip(code.co_freevars, function.__closure__ or ()))
         used = {name: function.__globals__.get(name) for name in sorted(_names(code))}
+        # Settings often live in a module or a class, as in ``config.stiffness``.
+        for name, holder in list(used.items()):
+            if inspect.ismodule(holder) or inspect.isclass(holder):
+                found = sorted(_names(code) & set(vars(holder)))
+                used |= {f"{name}.{attribute}": vars(holder)[attribute] for attribute in found}
         return {"": (code, function.__defaults__, function.__kwdefaults__)} | used | cells
     if isinstance(function, functools.partial):
         return {"": (function.func, function.args, function.keywords)}

@@ -13,6 +13,8 @@ from dolfinx_cvs.sampling.store import Store, StoreError
 
 # Loose enough for an iterative solver on another number of ranks.
 TOLERANCE = 1e-6
+SEARCHED = 1000
+CHECK_SECONDS = 0.5
 
 
 def describe(model: Model) -> dict[str, Any]:
@@ -29,8 +31,8 @@ def register(store: Store, index: int, entry: Mapping[str, Any]) -> tuple[Array,
     """Enter a model in the manifest, or compare it with the one that is there.
 
     Returns:
-        A saved draw and its response if only the model's code differs. That may be harmless, so
-        the caller evaluates the draw and hands the outcome to :func:`confirm`.
+        Saved draws and their responses if only the model's code differs. That may be harmless,
+        so the caller evaluates them and hands the outcome to :func:`confirm`.
     """
     stored = store.manifest["models"].get(str(index))
     if stored is not None:
@@ -40,15 +42,15 @@ def register(store: Store, index: int, entry: Mapping[str, Any]) -> tuple[Array,
         code = entry.get("code", {})
         if all(code.get(name) == digest for name, digest in stored.get("code", {}).items()):
             entry = {**entry, "code": stored["code"]} if "code" in stored else entry
-        elif saved := _saved_response(store, index, entry["dimension"]):
+        elif saved := _saved_responses(store, index, entry["dimension"]):
             return saved
     _enter(store, index, entry)
     return None
 
 
 def confirm(store: Store, index: int, entry: Mapping[str, Any], saved: Array, now: Array) -> None:
-    """Accept changed code if it gives the saved response."""
-    if not _close(saved, now.ravel()):
+    """Accept changed code if it gives the saved responses."""
+    if not _close(saved, now.reshape(len(now), -1)):
         raise _refusal(store, entry, "it gives another response to a saved draw")
     _enter(store, index, entry)
 
@@ -64,14 +66,25 @@ def _enter(store: Store, index: int, entry: Mapping[str, Any]) -> None:
     store.update(models=store.manifest["models"] | {str(index): dict(entry)})
 
 
-def _saved_response(store: Store, index: int, dimension: int) -> tuple[Array, Array] | None:
+def _saved_responses(store: Store, index: int, dimension: int) -> tuple[Array, Array] | None:
+    """Return saved draws to check a model on: the two extremes, and more if they are quick."""
+    manifest, theta, responses, seconds = store.manifest, [], [], 0.0
     for piece in store.pieces():
-        if isinstance(piece, Batch) and index in piece.group and np.isfinite(piece.values[0]).all():
-            draws = SAMPLERS[store.manifest["sampler"]](
-                store.manifest["seed"], piece.group, dimension
-            )
-            return draws(piece.start, piece.start + 1), piece.values[0, :, piece.group.index(index)]
-    return None
+        if isinstance(piece, Batch) and index in piece.group:
+            column, values = piece.group.index(index), piece.values[:SEARCHED]
+            draws = SAMPLERS[manifest["sampler"]](manifest["seed"], piece.group, dimension)
+            kept = np.isfinite(values[:, 0, column])
+            theta += list(draws(piece.start, piece.start + len(values))[kept])
+            responses += list(values[kept, :, column])
+            seconds += piece.seconds[column] * len(values) / len(piece.values)
+            if len(theta) >= SEARCHED:
+                break
+    if not theta:
+        return None
+    totals = np.sum(responses, axis=1)
+    quick = int(min(1.0, CHECK_SECONDS / (seconds or 1e-9)) * len(theta))
+    rows = np.unique([totals.argmin(), totals.argmax(), *range(quick)])
+    return np.array(theta)[rows], np.array(responses)[rows]
 
 
 def _close(a: Any, b: Any) -> bool:

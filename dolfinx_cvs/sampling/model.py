@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -82,10 +83,19 @@ class Model(ABC):
     def prepare(self) -> None:  # noqa: B027
         """Do any work that precedes the first evaluation, so that it is not timed as one."""
 
+    def borrowed(self) -> AbstractContextManager[None]:
+        """Return a context at whose end the user's objects have their former values again."""
+        return nullcontext()
+
     def fingerprint(self) -> dict[str, Any]:
         """Return what tells this model from another one in a store, on any number of ranks."""
-        response = self(RandomDraws(0, "fingerprint", self.dimension)(0, 1)).ravel()
-        return {"outputs": response.size, "response": [np.abs(response).sum(), response.max()]}
+        first, second = self(RandomDraws(0, "fingerprint", self.dimension)(0, 2)).reshape(2, -1)
+        # The change shows the spread beside a large offset; the floor keeps rounding out of it.
+        size = np.abs(first).sum()
+        return {
+            "outputs": first.size,
+            "response": [size, np.abs(second - first).sum() + 1e-4 * size],
+        }
 
     def match_output(self, other: Model) -> None:  # noqa: B027
         """Express the response as ``other`` does, where it depends on the mesh."""

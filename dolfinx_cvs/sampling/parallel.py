@@ -122,11 +122,13 @@ def collectively(comm: Comm) -> Iterator[None]:
     The ranks meet at the end of the block, so the block must not fail on some of them only before
     a collective call of its own.
     """
-    failure = None
+    failure: Exception | None = None
     try:
         yield
     except Exception as error:
         failure = error
+    except SystemExit as error:
+        failure = RuntimeError(f"sys.exit({error.code!r}) was called")
     if comm.size > 1:
         first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
         if first < comm.size:

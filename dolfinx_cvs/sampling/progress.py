@@ -4,6 +4,7 @@ import os
 import shutil
 import sys
 import time
+from contextlib import suppress
 from pathlib import Path
 
 BAR_WIDTH = 20
@@ -26,6 +27,11 @@ def _on_terminal() -> bool:
     except OSError:
         pass
     return False
+
+
+def _write(text: str) -> None:
+    with suppress(OSError):  # a closed pipe or a full log is no reason to lose the run
+        print(text, end="", file=sys.stderr, flush=True)
 
 
 def duration(seconds: float) -> str:
@@ -71,16 +77,14 @@ class Progress:
         if self._terminal:
             bar = ("#" * round(BAR_WIDTH * done / total)).ljust(BAR_WIDTH, ".")
             line = f"[{bar}] {text}"[: shutil.get_terminal_size().columns - 1]
-            sys.stderr.write(f"\r{line}\x1b[K")
+            _write(f"\r{line}\x1b[K")
             self._line_open = True
         else:
-            sys.stderr.write(f"dolfinx_cvs: {text}\n")
+            _write(f"dolfinx_cvs: {text}\n")
             self._interval = min(1.5 * self._interval, 600.0)
-        sys.stderr.flush()
         self._due = now + self._interval
 
     def close(self) -> None:
         """Clear the bar."""
         if self._line_open:
-            sys.stderr.write("\r\x1b[K")
-            sys.stderr.flush()
+            _write("\r\x1b[K")

@@ -9,6 +9,11 @@ class Ranges:
     def __init__(self) -> None:
         self._edges: list[int] = []
 
+    @property
+    def end(self) -> int:
+        """One past the last draw in the set."""
+        return self._edges[-1] if self._edges else 0
+
     def add(self, start: int, stop: int) -> bool:
         """Add a range unless it overlaps the set, and tell whether it was added."""
         i = bisect_left(self._edges, start + 1)

@@ -17,7 +17,7 @@ from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.draws import SAMPLERS, Draws
 from dolfinx_cvs.sampling.failures import Batch, Evaluator, SampleError
 from dolfinx_cvs.sampling.interrupts import Interrupts
-from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.sampling.model import Model, ShapeError
 from dolfinx_cvs.sampling.parallel import SerialComm, portable
 from dolfinx_cvs.sampling.progress import Progress
 from dolfinx_cvs.sampling.queue import BatchSizer, Counters
@@ -44,6 +44,10 @@ class _Outcome:
 
     def __add__(self, other: _Outcome) -> _Outcome:
         errors = [error for error in (self.error, other.error) if error is not None]
+        # Raising here, inside the reduction, would leave the other ranks waiting.
+        if len({int(np.prod(s)) for s in (self.shape, other.shape) if s is not None}) > 1:
+            cause = f"the response has shape {self.shape} on one rank and {other.shape} on another"
+            return _Outcome(error=ShapeError(cause))
         return _Outcome(
             _merged(self.tallies, other.tallies),
             other.shape if self.shape is None else self.shape,
@@ -72,6 +76,8 @@ class Sampler:
         progress: Where to report.
         store: Where to save finished draws.
         tallies: What has been gathered of each group.
+        done: Which draws of each group need no evaluation.
+        finest: The high-fidelity model, whose responses are always saved one by one.
         shape: The shape of one response.
         interruption: Why the last round was cut short, if it was.
     """
@@ -88,6 +94,7 @@ class Sampler:
     store: Store | None
     tallies: dict[Group, Tally] = field(default_factory=dict)
     done: dict[Group, Ranges] = field(default_factory=dict)
+    finest: int = 0
     shape: tuple[int, ...] | None = None
     interruption: str | None = None
 
@@ -171,7 +178,7 @@ class Sampler:
         outcome: _Outcome,
         costs: Array,
     ) -> None:
-        """Claim and evaluate batches until none is left. No failure leaves this loop."""
+        """Claim and evaluate batches until none is left; a failure ends up in the outcome."""
         work = sum(size * costs[list(group)].sum() for group, size in self.sizes.items())
         for counter, (group, start, stop) in enumerate(segments):
             team, cost = self._team(group), costs[list(group)].sum()
@@ -207,7 +214,9 @@ class Sampler:
         piece: Batch | Summary = batch
         size = len(batch.values)
         # Millions of cheap responses would fill the disk, and can be had again at any time.
-        bulk = size >= SUMMARY_FROM and batch.start >= PREVIEW_DRAWS and 0 not in batch.group
+        bulk = (
+            size >= SUMMARY_FROM and batch.start >= PREVIEW_DRAWS and self.finest not in batch.group
+        )
         if self.store and bulk and not batch.retried and not np.isnan(batch.values[:, 0, 0]).any():
             sums = PowerSums.of(batch.values, self.order, self.folds, batch.start)
             piece = Summary(batch.group, batch.start, batch.start + size, sums, batch.seconds)

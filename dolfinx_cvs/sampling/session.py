@@ -61,7 +61,8 @@ class Session:
         setup_seconds: The CPU time spent on set-up.
     """
 
-    def __init__(self, sampler: Sampler) -> None:
+    def __init__(self, sampler: Sampler, cleanup: ExitStack) -> None:
+        self._cleanup = cleanup
         self.sampler = sampler
         self.comm = sampler.comm
         self.state: dict[str, Any] = self.with_store(lambda s: s.manifest.get("state")) or {}
@@ -101,28 +102,46 @@ class Session:
                 check_team(self.comm, teams[-1])
                 if not same_ranks(teams[0], teams[-1]):
                     raise ValueError("distributed meshes must all be on the same ranks")
+        self._cleanup.enter_context(model.borrowed())
         with self.setting_up(), collectively(self.comm):
             model.prepare()
         if self.sampler.store:
             self._register(len(models), model)
         models.append(model)
 
-    def resume(self, limits: Mapping[Group, int] | None = None) -> dict[Group, int]:
-        """Load the saved draws below ``limits``, by default the saved plan, and return those."""
+    def resume(self, limits: Mapping[Group, int] | None = None) -> None:
+        """Load the saved draws below ``limits``; by default all of the models in use."""
         sampler = self.sampler
         if sampler.store is None:
-            return dict(limits or {})
-        plan: dict[Group, int] = dict(limits or self.with_store(lambda store: store.plan))
-        sampler.tallies, sampler.done = self.with_store(
-            lambda store: store.load(plan, sampler.order, sampler.folds)
+            return
+        plan = limits or self.with_store(lambda store: store.plan)
+        plan = {group: size for group, size in plan.items() if max(group) < len(sampler.models)}
+        tallies, sampler.done = self.with_store(
+            lambda s: s.load(plan, sampler.order, sampler.folds)
         )
+        sampler.tallies = {group: tally for group, tally in tallies.items() if tally.draws}
         shape = self.with_store(lambda store: store.manifest.get("shape"))
         sampler.shape = None if shape is None else tuple(shape)
-        return plan
+
+    def unfinished(self, goal: str) -> dict[Group, int]:
+        """Return the sizes with which to go on after :meth:`resume`.
+
+        A round that served the same goal is finished, so that the run takes the course it would
+        have taken. Of any other, only the gaps between the saved draws are filled.
+        """
+        sizes = {group: done.end for group, done in self.sampler.done.items() if done.end}
+        if self.state.get("goal") == goal:
+            planned = {tuple(group): size for group, size in self.state.get("round", [])}
+            sizes |= {
+                g: max(n, sizes.get(g, 0)) for g, n in planned.items() if g in self.sampler.done
+            }
+        self.state["goal"] = goal
+        return sizes
 
     def sample(self, sizes: Mapping[Group, int], costs: Sequence[float] | Array) -> None:
         """Save the plan with the driver's state, then sample it."""
         sampler = self.sampler
+        self.state["round"] = list(sizes.items())
         entries = {"state": self.state, "moments": sampler.order, "folds": sampler.folds}
         self.with_store(lambda store: store.extend_plan(sizes, **json.loads(json.dumps(entries))))
         try:
@@ -186,7 +205,7 @@ def open_session(
             settings = {**settings, "sampler": points, "generator": generator}
             fresh = on_root(comm, lambda: opened.open(settings, seed, fresh))
         arguments = (order, folds, points, options.on_failure, interrupts, progress, store)
-        yield Session(Sampler([], comm, fresh, *arguments))
+        yield Session(Sampler([], comm, fresh, *arguments), stack)
 
 
 def _close(comm: Comm, store: Store) -> None:

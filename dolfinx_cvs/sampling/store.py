@@ -171,9 +171,9 @@ class Store:
         for piece in self.pieces():
             limit = limits.get(piece.group, 0)
             if isinstance(piece, Batch):
-                piece = dataclasses.replace(
-                    piece, values=piece.values[: max(limit - piece.start, 0)]
-                )
+                values = piece.values[: max(limit - piece.start, 0)]
+                seconds = piece.seconds * len(values) / len(piece.values)
+                piece = dataclasses.replace(piece, values=values, seconds=seconds)
                 stop = piece.start + len(piece.values)
             else:  # sums of another kind are of no use, and were cheap
                 stop = piece.stop

@@ -13,6 +13,7 @@ from dolfinx_cvs.statistics.power_sums import PowerSums, nonzero
 
 PREVIEW_DRAWS = 8192
 PREVIEW_VALUES = 2**21
+TIES_AMONG = 256
 
 
 def preview_size(outputs: int, models: int) -> int:
@@ -61,7 +62,8 @@ class Ensemble:
         self.order = powers - 1
         self._shared: dict[tuple[Group, bool], CoMoments] = {}
 
-        self.origin, self.unit = np.zeros((2, self.outputs, self.models[-1] + 1))
+        self.origin = np.zeros((self.outputs, self.models[-1] + 1))
+        self.unit = np.ones_like(self.origin)
         for model in self.models:
             sums = self._merged((model,)).pooled()
             spread = (sums.scale * np.sqrt(sums.sums[..., 1, 0, 1] / sums.size))[0, :, 0]
@@ -98,6 +100,24 @@ class Ensemble:
     def preview(self, group: Group) -> Array:
         """Return a group's first draws in standardised units."""
         return (self.samples[group].preview - self.origin[:, group]) / self.unit[:, group]
+
+    @functools.cached_property
+    def jumps(self) -> Array:
+        """The range of each model whose values are mostly tied, shape ``(outputs, models)``.
+
+        It is zero for a continuous model. One that has not moved yet is taken to jump as the
+        others do.
+        """
+        jumps, tied = np.zeros_like(self.unit), np.ones_like(self.unit, dtype=bool)
+        for group, sample in self.samples.items():
+            values = np.sort(
+                sample.preview[~np.isnan(sample.preview[:, 0, 0])][:TIES_AMONG], axis=0
+            )
+            if len(values) > 1:
+                tied[:, group] &= (np.diff(values, axis=0) == 0).mean(axis=0) > 0.5
+            jumps[:, group] = np.maximum(jumps[:, group], sample.sums.scale.max(axis=0))
+        jumps *= tied
+        return np.where(tied & (jumps == 0), jumps.max(axis=1, keepdims=True), jumps) / self.unit
 
     def _merged(self, models: Group) -> PowerSums:
         parts = (

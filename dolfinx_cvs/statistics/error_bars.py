@@ -77,6 +77,8 @@ def calibrated_error_bars(ensemble: Ensemble, weights: Weights) -> ErrorBars:
         fading = min(1, (SMALL_SAMPLE / ensemble.shared(group, pooled=True).count[0]) ** 0.25)
         larger = np.maximum(own / nonzero(_diagonal(part)), 1.0)
         parts[group] = scaled(part, larger * (missed**likeness * residual) ** fading)
+        variance = _diagonal(parts[group])
+        np.maximum(variance, unseen_event(ensemble, group, b), out=variance)
     freedom = _freedom(ensemble, kurtosis, {g: _diagonal(part) for g, part in parts.items()})
     student = student_factor(freedom)
     shares = {group: _diagonal(part) * student for group, part in parts.items()}
@@ -90,6 +92,18 @@ def total_of(parts: dict[Group, Array]) -> Array:
 
 def _diagonal(covariance: Array) -> Array:
     return np.einsum("...pp->...p", covariance)
+
+
+def unseen_event(ensemble: Ensemble, group: Group, weights: Array) -> Array:
+    """Return the variance that a group may hide if its leading model has discrete values.
+
+    An indicator and its control can agree on every draw so far and still differ. Two draws on
+    which they differ are about what such a sample cannot rule out.
+    """
+    leader = ensemble.ranked(group)[0]
+    weight = np.abs(weights[..., group.index(leader)]).mean(axis=0)
+    jump = ensemble.jumps[:, [leader]] ** np.arange(1, ensemble.order + 1)
+    return np.asarray(2 * (weight * jump / ensemble.samples[group].sums.size) ** 2)
 
 
 def student_factor(freedom: Array) -> Array:

@@ -57,7 +57,7 @@ class Moments:
     @property
     def errors(self) -> Array:
         """The standard errors, in standardised units."""
-        return np.sqrt(np.einsum("opp->op", self.covariance))
+        return np.sqrt(np.maximum(np.einsum("opp->op", self.covariance), 0.0))
 
     @property
     def magnitudes(self) -> Array:

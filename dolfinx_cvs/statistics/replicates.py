@@ -11,7 +11,13 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.ensemble import Ensemble
-from dolfinx_cvs.statistics.error_bars import plug_in_covariance, scaled, student_factor, total_of
+from dolfinx_cvs.statistics.error_bars import (
+    plug_in_covariance,
+    scaled,
+    student_factor,
+    total_of,
+    unseen_event,
+)
 from dolfinx_cvs.statistics.estimator import Moments
 from dolfinx_cvs.statistics.power_sums import binomial_matrix
 from dolfinx_cvs.statistics.weights import fixed_weights
@@ -35,7 +41,8 @@ def combine_replicates(ensemble: Ensemble, weights: dict[Group, Array]) -> Momen
         # That tail keeps the error from falling faster than one over the number of points.
         variance = np.einsum("opp->op", parts[group])
         independent = np.einsum("opp->op", plug_in_covariance(ensemble, group, b))
-        np.maximum(variance, independent / (4 * own.count.mean()), out=variance)
+        least = np.maximum(independent / (4 * own.count.mean()), unseen_event(ensemble, group, b))
+        np.maximum(variance, least, out=variance)
     shares = {group: np.einsum("opp->op", part) for group, part in parts.items()}
     total = np.maximum(total_of(shares), np.finfo(float).tiny)
     concentration = sum((share / total) ** 2 for share in shares.values())

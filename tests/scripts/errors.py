@@ -1,6 +1,7 @@
 """Make one rank fail in several ways, and print what every rank is told."""
 
 import json
+import sys
 
 from mpi4py import MPI
 
@@ -41,6 +42,8 @@ cases = {
         distributed, [cvs.FunctionModel(fails_on_one_rank, [stats.norm()] * 7)], n=30
     ),
     "singular": lambda: cvs.estimate(model_of(singular, bcs=[]), n=30),
+    "exit": lambda: cvs.estimate(function(lambda x: sys.exit(3) if last else x[:, 0]), n=10**7),
+    "shape": lambda: cvs.estimate(function(lambda x: np.tile(x, 1 + last)), n=5000),
     "arguments": lambda: cvs.estimate(function(np.sin), n=30 + last),
     "bad argument": lambda: cvs.estimate(function(np.sin), n=1 if last else 30),
     "communicator": lambda: cvs.estimate(distributed, n=30, comm=MPI.COMM_SELF),
