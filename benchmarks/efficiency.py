@@ -42,7 +42,7 @@ def main(arguments):
         model = build()
         baseline, plain = Baseline(model), monte_carlo_variances(model)
         results, seconds, baseline_seconds = [], [], []
-        for seed in range(arguments.runs or 10):
+        for seed in range(arguments.runs or 8):
             baseline_seconds.append(seconds_per_sample(baseline, model.dimension, 40))
             budget = SECONDS / seconds_per_sample(model, model.dimension, 60)
             model.close()

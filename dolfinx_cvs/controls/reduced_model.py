@@ -42,6 +42,9 @@ class ReducedModel(ArrayModel):
         self.size: int = self._layout["size"]
         self.patches: int = self._layout["patches"]
         self._width = len(self.arrays["nominal"])
+        # Once glibc has freed a block this large, it keeps smaller ones instead of unmapping them.
+        # Otherwise every temporary array faults its pages in anew, which doubles a sample's cost.
+        np.empty(16 * CACHE_VALUES)
 
     def evaluate(self, theta: Array) -> Array:
         """Solve the reduced systems, in blocks that stay in the processor's cache."""

@@ -24,7 +24,7 @@ from dolfinx_cvs.inputs.draws import RandomDraws
 # Unknowns from which multigrid beats a factorisation, and up to which PETSc's own factors are
 # applied and computed faster than those of MUMPS; by the dimension of the mesh.
 MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 50_000}
-NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 100_000, 3: 6_000}
+NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 300_000, 3: 6_000}
 NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 15_000, 3: 1_500}
 TRIALS = 3
 MOST_SLOPES = 32
