@@ -77,8 +77,9 @@ class LinearModel(FiniteElementModel):
         self._variables = Variables(self._parameters.coefficients)
         self._system: LinearSystem | None = None
         self._snapshots: list[tuple[Array, Array]] = []
-        fixed = self._constraints.fixed
-        self._coupling = np.flatnonzero(fixed[self._pattern.columns] & ~fixed[self._pattern.rows])
+        fixed, rows, columns = self._constraints.fixed, self._pattern.rows, self._pattern.columns
+        places = np.flatnonzero(fixed[columns] & ~fixed[rows])
+        self._coupling = places, rows[places], columns[places]
 
     @property
     def solver(self) -> str:
@@ -90,9 +91,8 @@ class LinearModel(FiniteElementModel):
     def prepare(self) -> None:
         """Precompute the assembly and choose the solver, once. Collective."""
         if self._system is not None:
-            if self._snapshots and not self._agreed(
-                all(np.array_equal(*pair) for pair in self._snapshots)
-            ):
+            unchanged = all(np.array_equal(*pair) for pair in self._snapshots)
+            if self._snapshots and not self._agreed(unchanged):
                 # The user has changed something that the maps were made from, and may do so again.
                 self._assemblers, self._snapshots = list(self._kernels), []
                 self._system.strategy.rtol = min(self._system.strategy.rtol, 1e-11)
@@ -131,30 +131,23 @@ class LinearModel(FiniteElementModel):
 
     def _mapped(self, kernel: LocalForm) -> MappedForm | None:
         """Return a sparse map in place of a kernel, if there is one and it gives the same."""
-        space = kernel.space
-        functions = [c for c in self._parameters.coefficients if isinstance(c, fem.Function)]
-        functions = [
-            c for c in functions if any(c is other for other in kernel.form.coefficients())
-        ]
-        size = cell_counts(space.mesh)[1] * space.element.space_dimension ** len(
-            kernel.form.arguments()
-        )
-        if kernel.form.empty() or any(
-            f.ufl_element().embedded_superdegree or f.ufl_element().is_quadrature for f in functions
-        ):
+        space, form = kernel.space, kernel.form
+        if form.empty():
+            return None
+        uncertain = (c for c in form.coefficients() if self._variables.index(c) is not None)
+        if any(c.function_space.dofmap.list.shape[1] > 1 for c in uncertain):  # not cell-wise
             return None
         try:
-            separated = SeparatedForm(kernel.form, self._variables, space.mesh)
+            separated = SeparatedForm(form, self._variables, space.mesh)
         except NotSeparableError:
             return None
+        per_cell = space.element.space_dimension ** len(form.arguments())
         spatial = sum(map(self._variables.is_spatial, separated.features))
-        if len(separated.features) > MOST_MAPPED_FEATURES or not self._agreed(
-            size * spatial <= LARGEST_MAP
-        ):
+        fits = self._agreed(cell_counts(space.mesh)[1] * per_cell * spatial <= LARGEST_MAP)
+        if not fits or len(separated.features) > MOST_MAPPED_FEATURES:
             return None
-        mapped = MappedForm(
-            separated, LocalForm(separated.form, space, kernel.pattern), self._variables
-        )
+        local = LocalForm(separated.form, space, kernel.pattern)
+        mapped = MappedForm(separated, local, self._variables)
         truth = kernel.assemble()
         rows = np.zeros(len(self._constraints.fixed))
         np.maximum.at(rows, kernel.rows, np.abs(truth))
@@ -168,11 +161,8 @@ class LinearModel(FiniteElementModel):
         entries, load = (assembler.assemble() for assembler in self._assemblers)
         boundary = self._constraints.values()
         if boundary.any():
-            rows, columns = (
-                self._pattern.rows[self._coupling],
-                self._pattern.columns[self._coupling],
-            )
-            load -= np.bincount(rows, entries[self._coupling] * boundary[columns], len(load))
+            places, rows, columns = self._coupling
+            load -= np.bincount(rows, entries[places] * boundary[columns], len(load))
         return entries, load, boundary
 
     def _trial(self, theta: Array) -> Trial:
@@ -194,7 +184,7 @@ class LinearModel(FiniteElementModel):
 
     def _residual(self) -> ufl.Form:
         a, load = (pinned(form) for form in self._forms)
-        return total([ufl.replace(a, {a.arguments()[1]: self.u}), *[-load] * (not load.empty())])
+        return total([ufl.replace(a, {a.arguments()[1]: self.u}), -load])
 
     def _linearised(self) -> LinearSystem:
         self.solve()

@@ -30,7 +30,6 @@ class Outputs:
     def __init__(self, output: Any, u: fem.Function) -> None:
         self._u = u
         self._comm = team_of(u.function_space.mesh)
-        self._output = output
         self.forms: dict[int, ufl.Form] = {}
         self.nodes: Nodes | None = None
         self._follows: Probe | None = None

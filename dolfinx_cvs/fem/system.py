@@ -1,4 +1,4 @@
-"""The PETSc matrix, vectors and solvers of a model: created once, refilled for each sample."""
+"""The PETSc vectors and solvers of a model: created once, refilled for each sample."""
 
 from __future__ import annotations
 
@@ -7,16 +7,13 @@ from contextlib import nullcontext
 from dataclasses import dataclass, field
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 from dolfinx import fem, la
 from petsc4py import PETSc
-from scipy import sparse
-from scipy.sparse.linalg import spilu
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Pattern
+from dolfinx_cvs.fem.matrix import Matrix
 from dolfinx_cvs.fem.meshes import team_of
 from dolfinx_cvs.fem.petsc import PREFIX, SolverError, direct_options, options_set, reason_name
 
@@ -43,16 +40,6 @@ class Strategy:
     scaled: bool = False
     acceptable: float = 1e-5
     ksp: Any = field(default=None, repr=False)
-
-
-def minimum_degree(rows: Array, columns: Array) -> Array:
-    """Return the new number of each unknown in SuperLU's minimum degree ordering.
-
-    Factors in this order are applied a third faster than in PETSc's nested dissection.
-    """
-    dominant = sparse.csc_array((np.where(rows == columns, 1e6, -1.0), (rows, columns)))
-    settings = {"permc_spec": "MMD_AT_PLUS_A", "options": {"SymmetricMode": True}}
-    return np.asarray(spilu(dominant, drop_tol=0.5, fill_factor=1, **settings).perm_c)
 
 
 class LinearSystem:
@@ -87,42 +74,9 @@ class LinearSystem:
         self.owned, self.size = index_map.size_local * bs, index_map.size_global * bs
         self._fixed = np.flatnonzero(fixed)
         self._ghosted = fem.create_vector(space)
-        self._free = np.flatnonzero(~fixed[pattern.rows] & ~fixed[pattern.columns])
-        # PETSc judges pivots by their absolute size, so the user's units must not reach it.
-        largest = self.comm.allreduce(np.abs(nominal[self._free]).max(initial=0.0), MPI.MAX)
-        self._scale = 2.0 ** -np.frexp(largest)[1] if np.isfinite(largest) else 1.0
-
-        blocks = index_map.local_to_global(np.arange(len(fixed) // bs, dtype=np.int32))
-        numbers = (bs * blocks[:, None] + np.arange(bs)).ravel().astype(PETSc.IntType)
-        identity = self._fixed[self._fixed < self.owned]
-        rows, columns = (
-            np.append(i[self._free], identity) for i in (pattern.rows, pattern.columns)
-        )
         self.renumbered = renumber
-        self._place: Any = slice(None)  # of each owned unknown in PETSc's vectors
-        if renumber:
-            numbers = self._place = minimum_degree(rows, columns).astype(np.intp)
-        self.matrix = PETSc.Mat()
-        if renumber:  # PETSc then reads the entries in place
-            shape, self._entries = (self.size, self.size), np.ones(len(rows))
-            csr = sparse.csr_array((np.arange(len(rows)), (numbers[rows], numbers[columns])), shape)
-            self._sources = np.append(self._free, 0 * identity)[csr.data]
-            self._ones = np.flatnonzero(csr.data >= len(self._free))
-            arrays = (
-                csr.indptr.astype(PETSc.IntType),
-                csr.indices.astype(PETSc.IntType),
-                self._entries,
-            )
-            self.matrix.createAIJWithArrays(shape, arrays, comm=self.comm)
-        else:
-            self._entries = np.ones(len(rows))
-            self._sources = np.append(self._free, 0 * identity)
-            self._ones = np.arange(len(self._free), len(rows))
-            self.matrix.create(self.comm)
-            self.matrix.setSizes([(self.owned, self.size)] * 2, bsize=bs)
-            self.matrix.setType("aij")
-            self.matrix.setPreallocationCOO(numbers[rows], numbers[columns])
-        self.matrix.setOptionsPrefix(PREFIX)
+        self._operator = Matrix(space, pattern, fixed, nominal, renumber)
+        self.matrix, self._place = self._operator.petsc, self._operator.place
         self._x, self._b, self._work, self._scaling, self.diagonal = (
             self.matrix.createVecRight() for _ in range(5)
         )
@@ -130,20 +84,16 @@ class LinearSystem:
         self._strategies: list[Strategy] = []
         self.symmetric = False
         self.fallback: Strategy | None = None
-        self.strategy = Strategy("direct", direct_options(symmetric=False, ordering=None))
+        # The last resort accepts what an ill-conditioned system leaves, but not a singular one.
+        robust = direct_options(symmetric=False, ordering=None)
+        self.strategy = Strategy("refactorisation with pivoting", robust, acceptable=1e-3)
         self.load(nominal)
         self.matrix.getDiagonal(self.diagonal)
 
     def load(self, entries: Array) -> None:
         """Refill the matrix."""
         self._loaded, self._is_scaled = entries, False
-        np.take(entries, self._sources, out=self._entries, mode="clip")
-        self._entries *= self._scale
-        self._entries[self._ones] = 1.0
-        if self.renumbered:
-            self.matrix.stateIncrease()
-        else:
-            self.matrix.setValuesCOO(self._entries)
+        self._operator.fill(entries)
 
     def keep_as_nominal(self) -> None:
         """Keep a copy of the present matrix for preconditioning."""
@@ -186,7 +136,7 @@ class LinearSystem:
         Raises:
             SolverError: If neither the strategy nor its fallback gives a solution.
         """
-        rhs = self.accumulate(contributions)[: self.owned] * self._scale
+        rhs = self.accumulate(contributions)[: self.owned] * self._operator.scale
         try:
             return self._solve(strategy or self.strategy, rhs, guess, transpose)
         except SolverError:

@@ -7,6 +7,7 @@ every run.
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -27,6 +28,7 @@ MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 50_000}
 NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 300_000, 3: 6_000}
 NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 15_000, 3: 1_500}
 TRIALS = 3
+FEW_OUTPUTS = 16
 MOST_SLOPES = 32
 STEP = 0.01
 ALWAYS_DIRECT = 2_000
@@ -182,38 +184,43 @@ def _cheaper_iteration(
     except SolverError:
         return None
     spread = np.abs(exact - nominal.outputs(start.nominal)).max(axis=0)
-    allowed = OUTPUT_ERROR * np.maximum(spread, 1e-3 * spread.max() * (len(spread) > 16))
-    allowed += 1e-13 * np.abs(exact).max(axis=0)
+    if len(spread) > FEW_OUTPUTS:  # a field is judged as a whole
+        spread = np.maximum(spread, 1e-3 * spread.max())
+    if not spread.all():  # an output that the trials did not move cannot vouch for a tolerance
+        return None
+    allowed = OUTPUT_ERROR * spread + 1e-13 * np.abs(exact).max(axis=0)
 
+    positive = system.diagonal.min()[1] > 0
     krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
-    if system.symmetric and system.diagonal.min()[1] > 0:
+    if system.symmetric and positive:
         krylov = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
     options = factors | krylov | {"ksp_max_it": 3 * affordable + 1}
     strategy = Strategy("iteration on the nominal factors", options, nominal=True)
-    best: tuple[float, Strategy] | None = None
-    for scaled in (True, False) if system.diagonal.min()[1] > 0 else (False,):
-        strategy.scaled = scaled
+
+    def loosest_tolerance(most: int) -> tuple[float, int] | None:
+        """Return the loosest tolerance that serves all trials, if it takes few iterations."""
         for strategy.rtol in TOLERANCES:
-            iterations, accurate = 0.0, True
-            try:
-                for trial, truth in zip(trials, exact):
-                    accurate = (
-                        np.abs(_outputs(system, strategy, start, trial) - truth) <= allowed
-                    ).all()
-                    iterations = max(iterations, strategy.ksp.getIterationNumber())
-                    if not accurate:
-                        break
-            except SolverError:
-                break
-            if iterations >= (best[0] if best else affordable):
-                break
-            if accurate:
-                best = iterations, replace(strategy)
-                break
+            iterations = 0
+            for trial, truth in zip(trials, exact):
+                error = np.abs(_outputs(system, strategy, start, trial) - truth)
+                iterations = max(iterations, strategy.ksp.getIterationNumber())
+                if iterations >= most:
+                    return None
+                if not (error <= allowed).all():
+                    break
+            else:
+                return strategy.rtol, iterations
+        return None
+
+    best = None
+    for strategy.scaled in (True, False) if positive else (False,):
+        with suppress(SolverError):
+            if found := loosest_tolerance(affordable):
+                best, affordable = (strategy.scaled, found[0]), found[1]
     if best is None:
         system.release(strategy)
         return None
-    strategy.scaled, strategy.rtol = best[1].scaled, best[1].rtol
+    strategy.scaled, strategy.rtol = best
     return strategy
 
 
