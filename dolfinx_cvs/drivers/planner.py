@@ -28,6 +28,8 @@ SAFETY = 0.85  # aim below the allowed variance, so that a run seldom stops on a
 GROWTH = 3.0
 NEGLIGIBLE_COST = 0.05
 SMALLEST_GROUP = 30
+BARGAIN_SHARE = 0.15
+LARGEST_BARGAIN = 200  # draws for each high-fidelity one
 LARGEST_INFLATION = 1e12
 CONSTANT_AFTER = 800  # draws before a response that has not moved is taken as constant
 
@@ -92,6 +94,8 @@ class Planner:
             hopeless, reasons = goal.hopeless(self.ensemble, self.moments, history)
             wanted &= ~hopeless
             if (errors <= goal.tolerances(self.moments))[wanted].all():
+                if not (groups or reasons) and (bargain := self._bargain(wanted, left)).sizes:
+                    return bargain
                 return Decision(failure="; ".join(reasons) or None)
 
         solves = int(self.ensemble.size(0))
@@ -113,6 +117,18 @@ class Planner:
             return Decision(whole, expected, None, groups, chosen_at)
         spent = f"the budget of {goal.budget:g} solves was spent before the tolerance was met"
         return Decision(failure=None if goal.spends_budget else spent)
+
+    def _bargain(self, wanted: Array, left: float) -> Decision:
+        """Sample the controls a little even if the pilot met the tolerance.
+
+        They have been paid for, and a small part of that cost cuts the error severalfold.
+        """
+        groups, budget = self._choose([], wanted), min(BARGAIN_SHARE * self.spent, left)
+        cheap = [g for g in groups[1:] if self.costs[list(g)].sum() < NEGLIGIBLE_COST]
+        sizes = {g: budget / len(cheap) / max(self.costs[list(g)].sum(), LEAST_COST) for g in cheap}
+        most = LARGEST_BARGAIN * self.ensemble.size(0)
+        whole = self._rounded({group: min(size, most) for group, size in sizes.items()}, budget)
+        return Decision(whole, self.spent + budget, None, groups, int(self.ensemble.size(0)))
 
     def _more_of_the_pilot(self, left: float) -> dict[Group, int]:
         pilot = tuple(range(len(self.costs)))
