@@ -38,10 +38,12 @@ def combine_replicates(ensemble: Ensemble, weights: dict[Group, Array]) -> Momen
         left_out -= left_out.mean(axis=0)
         parts[group] = np.einsum("fop,foq->opq", left_out, left_out) * (count - 1) / count
         # Ten randomisations often miss the few in which a point lies far out in a normal tail.
-        # That tail keeps the error from falling faster than one over the number of points.
+        # That tail keeps the error from falling much faster than the points to the power -0.9.
         variance = np.einsum("opp->op", parts[group])
         independent = np.einsum("opp->op", plug_in_covariance(ensemble, group, b))
-        least = np.maximum(independent / (4 * own.count.mean()), unseen_event(ensemble, group, b))
+        least = np.maximum(
+            independent / (2 * own.count.mean() ** 0.8), unseen_event(ensemble, group, b)
+        )
         np.maximum(variance, least, out=variance)
     shares = {group: np.einsum("opp->op", part) for group, part in parts.items()}
     total = np.maximum(total_of(shares), np.finfo(float).tiny)
