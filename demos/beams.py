@@ -17,11 +17,11 @@ import dolfinx_cvs as cvs
 
 frequencies = np.geomspace(5, 400, 80)
 # For each case: the error allowed at every point of the curve, the finest level, and the axes.
-# The last two stop at level 1 to be quick, and their results say what bias that leaves.
+# The last two stop at a coarse level to be quick, so their results report a failed bias test.
 CASES = {
     "elastic": (2e-4, 4, np.linspace(0, 2.5, 41), "position (m)", "deflection (m)"),
     "elastoplastic": (2e-4, 1, 0.135 * np.arange(1, 101), "load (kN)", "deflection (m)"),
-    "dynamic": (4e-7, 1, frequencies, "frequency (Hz)", "tip amplitude (m/N)"),
+    "dynamic": (1e-7, 0, frequencies, "frequency (Hz)", "tip amplitude (m/N)"),
 }
 cases = sys.argv[1:] or list(CASES)
 figure, axes = plt.subplots(
