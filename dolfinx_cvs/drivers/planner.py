@@ -26,7 +26,7 @@ from dolfinx_cvs.statistics.power_sums import nonzero
 MOST_GOALS = 8
 SAFETY = 0.85  # aim below the allowed variance, so that a run seldom stops on a lucky dip
 GROWTH = 3.0
-NEGLIGIBLE_COST = 0.05
+NEGLIGIBLE_COST = 0.1
 SMALLEST_GROUP = 30
 BARGAIN_SHARE = 0.15
 LARGEST_BARGAIN = 200  # draws for each high-fidelity one
@@ -141,7 +141,8 @@ class Planner:
     def _choose(self, groups: list[Group], wanted: Array) -> list[Group]:
         """Choose among the models still in use; one that is left out is dropped for good."""
         models = self._ordered(groups)
-        problem = self._problem(models, wanted, margin=0.0)
+        # One group's chance outlier says nothing against its models, and dropping is for good.
+        problem = replace(self._problem(models, wanted, margin=0.0), inflation={})
         chosen = [tuple(sorted(models[i] for i in group)) for group in choose_groups(problem)]
         # One group holds every model in use, so that all covariances go on improving.
         cheap = {models[i] for i in problem.related() if problem.costs[i] < NEGLIGIBLE_COST}

@@ -11,7 +11,8 @@ from dolfinx_cvs.sampling.model import Model
 from dolfinx_cvs.sampling.sampler import Sampler
 
 CHEAP = 1e-3  # seconds
-PROBE_SECONDS = 5e-3
+PROBES = 5
+PROBE_SECONDS = 1e-3
 LARGEST_PROBE = 4096
 WELL_MEASURED = 100_000
 NOMINALLY_FREE = 1e-4
@@ -33,17 +34,18 @@ def batched_seconds(sampler: Sampler) -> list[float | None]:
 def _probe(model: Model) -> float | None:
     draws = RandomDraws(0, "timing", model.dimension)
     largest = min(model.batch_size or LARGEST_PROBE, LARGEST_PROBE)
-    size = min(16, largest)
-    while True:
+    size, best = min(16, largest), np.inf
+    # The fastest batch counts, since a busy machine can stall any one of them.
+    for _ in range(PROBES):
         begin = time.perf_counter()
         try:
             model(draws(0, size))
         except Exception:  # these draws are no part of the run, so neither are their failures
             return None
-        seconds = time.perf_counter() - begin
-        if seconds > PROBE_SECONDS or size == largest:
-            return seconds / size
-        size = min(4 * size, largest)
+        best = min(best, (time.perf_counter() - begin) / size)
+        if best * size < PROBE_SECONDS:
+            size = min(4 * size, largest)
+    return best
 
 
 def seconds_each(sampler: Sampler, batched: Sequence[float | None] = ()) -> Array:

@@ -17,11 +17,8 @@ def _on_terminal() -> bool:
     process = os.getppid()
     try:
         for _ in range(2):  # the launcher's proxy, then the launcher
-            if (
-                Path(f"/proc/{process}/comm")
-                .read_text()
-                .startswith(("mpirun", "mpiexec", "prterun"))
-            ):
+            name = Path(f"/proc/{process}/comm").read_text()
+            if name.startswith(("mpirun", "mpiexec", "prterun")):
                 return os.readlink(f"/proc/{process}/fd/2").startswith(("/dev/pts", "/dev/tty"))
             process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
     except OSError:
