@@ -227,7 +227,7 @@ def test_a_run_killed_at_20_random_moments_gives_the_same_result_and_repeats_no_
         )
         saved = set(map(repr, cvs.load_samples(tmp_path / "store").theta[:, 0].tolist()))
     assert not stored_result(tmp_path / "store")["converged"]
-    result = json.loads(run(SLOW_RUN, tmp_path, options, ranks=3).stdout)
+    result = json.loads(run(SLOW_RUN, tmp_path, options, ranks=3, PAUSE="0.001").stdout)
     assert result["groups"] == expected["groups"]
     for name in ("mean", "variance"):
         assert result[name]["interval"] == pytest.approx(expected[name]["interval"], rel=1e-10)

@@ -14,7 +14,7 @@ from dolfinx_cvs.sampling.store import Store, StoreError
 # Loose enough for an iterative solver on another number of ranks.
 TOLERANCE = 1e-6
 SEARCHED = 1000
-CHECK_SECONDS = 0.5
+CHECK_SECONDS = 0.01
 
 
 def describe(model: Model) -> dict[str, Any]:

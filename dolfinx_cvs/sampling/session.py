@@ -169,7 +169,8 @@ class Session:
         if doubt := self.with_store(lambda store: identity.register(store, index, entry)):
             theta, saved = doubt
             with collectively(self.comm):
-                now = model(theta)
+                if model.comm is not None or self.comm.rank == 0:
+                    now = model(theta)
             self.with_store(lambda store: identity.confirm(store, index, entry, saved, now))
         if "code" in entry:
             self._watched.append(index)
