@@ -1,6 +1,8 @@
 """``estimate`` on Python models: fixed sizes, goals and failures."""
 
 import json
+import re
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -186,6 +188,19 @@ def test_a_passing_failure_stops_the_run_unless_it_is_retried():
 def test_a_model_that_always_fails_ends_the_run(policy):
     with pytest.raises(cvs.SampleError, match="NaN"):
         cvs.estimate(model(lambda x: np.nan * x), rtol=0.1, on_failure=policy)
+
+
+def test_the_bar_on_a_terminal_shows_precision_and_time_left(capsys, monkeypatch):
+    monkeypatch.setattr("dolfinx_cvs.sampling.progress._on_terminal", lambda: True)
+    clock = iter(range(10**6))
+    monkeypatch.setattr(
+        "dolfinx_cvs.sampling.progress.time", SimpleNamespace(monotonic=lambda: next(clock))
+    )
+    monkeypatch.setenv("COLUMNS", "200")
+    cvs.estimate(*ensemble(), rtol=0.01, seed=1)
+    assert re.search(
+        r"\r\[#*\.*\] \d+ of \d+ solves, error of mean .* left", capsys.readouterr().err
+    )
 
 
 def test_progress_in_a_log(capsys):

@@ -56,8 +56,8 @@ class Progress:
         self._line_open = False
 
     def expect(self, total: float, precision: str = "") -> None:
-        """Set the work that the whole run is now thought to need, in solves."""
-        self._total, self._precision = total, precision
+        """Set the solves that the whole run is now thought to need, and any new precision."""
+        self._total, self._precision = total, precision or self._precision
 
     def update(self, done: float) -> None:
         """Report the work done so far, if a report is due."""
