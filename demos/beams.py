@@ -21,7 +21,7 @@ frequencies = np.geomspace(5, 400, 80)
 CASES = {
     "elastic": (2e-4, 4, np.linspace(0, 2.5, 41), "position (m)", "deflection (m)"),
     "elastoplastic": (2e-4, 1, 0.135 * np.arange(1, 101), "load (kN)", "deflection (m)"),
-    "dynamic": (1e-7, 0, frequencies, "frequency (Hz)", "tip amplitude (m/N)"),
+    "dynamic": (2e-7, 0, frequencies, "frequency (Hz)", "tip amplitude (m/N)"),
 }
 cases = sys.argv[1:] or list(CASES)
 figure, axes = plt.subplots(

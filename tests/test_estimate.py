@@ -2,6 +2,7 @@
 
 import json
 import re
+import time
 from types import SimpleNamespace
 
 import numpy as np
@@ -107,6 +108,15 @@ def test_useless_and_overpriced_controls_are_dropped_after_the_pilot():
     pilot = result.groups[0, 1, 2, 3]
     assert [report.samples for report in result.models[1::2]] == [pilot, pilot]
     assert result.models[2].samples > 50 * result.n > 1000 * pilot
+
+
+def test_a_vectorised_control_is_priced_in_batches_and_not_by_the_call():
+    def slow_to_call(f, **options):
+        return model(lambda x: time.sleep(0.003) or f(x), **options)
+
+    high, low = slow_to_call(np.exp, batch_size=1), slow_to_call(lambda x: np.exp(0.99 * x))
+    result = cvs.estimate(high, [low], moments=1, budget=300, seed=1)
+    assert result.models[1].samples > 5 * result.n
 
 
 def test_twenty_controls():

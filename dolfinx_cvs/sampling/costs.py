@@ -10,7 +10,7 @@ from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling.model import Model
 from dolfinx_cvs.sampling.sampler import Sampler
 
-CHEAP = 1e-3  # seconds
+CHEAP = 0.02  # seconds; even a reduced model can take a millisecond when called for one draw
 PROBES = 5
 PROBE_SECONDS = 1e-3
 LARGEST_PROBE = 4096
@@ -43,6 +43,8 @@ def _probe(model: Model) -> float | None:
         except Exception:  # these draws are no part of the run, so neither are their failures
             return None
         best = min(best, (time.perf_counter() - begin) / size)
+        if best * size > 2 * CHEAP:
+            break
         if best * size < PROBE_SECONDS:
             size = min(4 * size, largest)
     return best
