@@ -179,6 +179,144 @@ def test_columns_are_chosen_by_name_or_number(read):
     assert values(read(saved(np.savez, note="text", high=HIGH), use=["high"])) == [HIGH]
 
 
+@pytest.mark.parametrize(
+    "content",
+    [
+        "note,high,low\n,1.5,0.5\nrerun,-2.25,1e-105\n,1300,4\n",
+        'high,note,low\n1.5,"slow, 2.5 h",0.5\n-2.25,-,1e-105\n1300,NA,4\n',
+        "high,low,note\n1.5,0.5,ok\n-2.25,1e-105,ok\n1300,4,2nd try\n",
+        "high,low,note\n1.5,0.5,\n-2.25,1e-105,\n1300,4,\n",
+        "high,low,note\n1.5,0.5\n-2.25,1e-105,slow, and rerun\n1300,4\n",
+        "high;low;note\n1,5;0,5;see 3.2\n-2,25;1e-105;\n1300;4;\n",
+        "high low note\n1.5 0.5\n-2.25 1e-105 took 3 tries\n1300 4 ok\n",
+        "high\tnote\tlow\n1.5\t\t0.5\n-2.25\ttook 3 tries\t1e-105\n1300\t\t4\n",
+        "note,high,low\n2024-01-31,1.5,0.5\n2024-02-01,-2.25,1e-105\n2024-02-02,1300,4\n",
+        "high,low,note\n-,m,\n1.5,0.5,\n-2.25,1e-105,rerun\n1300,4,\n",
+        saved(np.savez, note=["", "rerun", ""], high=HIGH, low=LOW),
+        saved(np.save, np.rec.fromarrays([HIGH, [b"a", b"", b""], LOW], names="high,note,low")),
+        saved(scipy.io.savemat, {"high": HIGH, "low": LOW, "note": np.array(["a", ""], object)}),
+    ],
+    ids=range(13),
+)
+@pytest.mark.parametrize("options", [{}, {"ragged": True}, {"use": ["high", "low"]}], ids=str)
+def test_a_column_of_remarks_is_set_aside_with_a_note(read, content, options):
+    table = read(content, **options)
+    assert (table.names, values(table), table.warnings) == (("high", "low"), [HIGH, LOW], ())
+    (note,) = table.notes
+    assert note.startswith("column 'note'") and note.endswith("set aside")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        ROWS.replace("0.5", "0.5,rerun"),
+        SPACED.replace("0.5", "0.5 run once more"),
+        "a,1.5,0.5\nb,-2.25,1e-105\n,1300,4\n",
+        CLEAN.replace("0.5", "0.5,rerun"),
+        ",high,low\nrerun,1.5,0.5\n,-2.25,1e-105\n,1300,4\n",
+    ],
+    ids=range(5),
+)
+def test_remarks_need_no_name(read, content):
+    table = read(content)
+    assert values(table) == [HIGH, LOW]
+    assert "set aside" in table.notes[0]
+
+
+def test_one_name_is_enough_beside_nameless_remarks(read):
+    table = read("coarse\n1.5\n2.5,rerun\n")
+    assert (table.names, values(table)) == (("coarse",), [[1.5, 2.5]])
+
+
+def with_first_column(cells):
+    return "first,q\n" + "".join(f"{cell},{np.sin(i):.4f}\n" for i, cell in enumerate(cells))
+
+
+@pytest.mark.parametrize(
+    ("cells", "line"),
+    [
+        (["1.5"] * 18 + ["oops", "2.5"], 20),
+        (["1.5"] * 5 + ["out of memory"] * 15, 7),
+        (["NaN"] * 20, 2),
+        (["failed"] * 20, 2),
+        (["crashed", "diverged"] * 10, 2),
+        (["NaN"] * 19 + ["no licence"], 2),
+        (["1.5"] + [""] * 19, 3),
+        (["1.5 m"] * 20, 2),
+        (["np.float64(1.5)"] * 20, 2),
+    ],
+)
+def test_a_damaged_column_of_numbers_is_not_taken_for_remarks(read, cells, line):
+    with pytest.raises(SampleFileError, match=f"line {line}"):
+        read(with_first_column(cells))
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        (with_first_column(["ok"] * 19 + ["42"]), "line 21 holds the number 42"),
+        (with_first_column(["ok", "failed", "ok"]), "line 3 is marked 'failed'"),
+        (with_first_column(["ok", "#2 again", "ok"]), "line 3 was skipped as a comment"),
+        ("run,q\na,1.5\nb,2.75\nSumme,4.25\n", "line 4, marked 'Summe'"),
+        ("run,q\na,1.5\nb,2.75\nMax.,2.75\n", "line 4, marked 'Max.'"),
+        (CLEAN + "---,---\n" + ROWS, "line 5 has cells but no values"),
+        (with_first_column(["ok", ""]) + ",\n,0.5\n", "line 4 has cells but no values"),
+    ],
+    ids=range(7),
+)
+def test_doubtful_rows_are_warned_of(read, content, warning):
+    (given,) = read(content).warnings
+    assert warning in given
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        *(
+            f"high,low\n{units}\n{ROWS}"
+            for units in ("-,-", "-,m", "m3/s/m,-", "-,furlongs", "1/year,-", "\u2013,\u2013", "-,")
+        ),
+        "Run 3\nhigh low\n- -\n" + SPACED,
+        "# high low\n# - -\n" + SPACED,
+        "# high low\n- -\n" + SPACED,
+        GERMAN.replace("low\n", "low\n-;-\n"),
+    ],
+    ids=ascii,
+)
+def test_a_dash_stands_for_no_unit(read, content):
+    table = read(content)
+    assert (table.names, values(table)) == (("high", "low"), [HIGH, LOW])
+
+
+def test_dashes_that_could_be_a_missing_sample_are_noted(read):
+    table = read("q\n-\n1.5\n2.5\n")
+    assert values(table) == [[1.5, 2.5]]
+    assert table.notes == ("line 2 was taken as units, not as a missing sample",)
+
+
+@pytest.mark.parametrize(
+    ("content", "line"),
+    [
+        ("high,low\n-,-\n-,-\n" + ROWS, 3),
+        ("high,low\nm,m\n-,-\n" + ROWS, 3),
+        ("high,low\n-,-\n" + ROWS + "-,-\n" + ROWS, 6),
+        ("high,low\n-,2.5\n" + ROWS, 2),
+        ("high,low\n-,NaN\n" + ROWS, 2),
+        ("high,low\n-,crashed\n" + ROWS, 2),
+        ("-,-\n" + ROWS, 1),
+        ("high,low,note\n-,-,no licence\n1.5,2.5,\n", 2),
+        ("high,low,note\nlost,lost,\n1.5,2.5,rerun\n", 2),
+        ("NaN,NaN,no licence\n1.5,2.5,ok\n", 1),
+        ("high low note\n1.5 0.5 ok\n2.5 rerun\n1.5 0.5\n", 3),
+        ("note q\nok 1.5\ntook 3 tries 2.5\nok 0.5\n", 3),
+    ],
+    ids=ascii,
+)
+def test_a_missing_sample_passes_for_neither_units_nor_names(read, content, line):
+    with pytest.raises(SampleFileError, match=f"line {line}"):
+        read(content)
+
+
 def test_names_that_look_like_units(read):
     assert read("Results\nh,s\n" + ROWS).names == read("h,s\nm,m\n" + ROWS).names == ("h", "s")
 

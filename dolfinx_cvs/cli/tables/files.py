@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import scipy.io
 
+from dolfinx_cvs.cli.tables.remarks import holds_remarks, remark_note, remark_warnings
 from dolfinx_cvs.cli.tables.table import SampleFileError, Table, select_columns
 from dolfinx_cvs.cli.tables.text import parse_text
 
@@ -52,7 +53,7 @@ def read_table(
         ragged: Whether columns may end at different rows.
         decimal: The decimal mark of a text file, ``"."`` or ``","``; by default it is detected.
         use: The columns to read, in this order, by name or by number from 1. The others may hold
-            anything. By default all are read.
+            anything. By default all are read but those of remarks.
 
     Returns:
         The columns, none of them empty and all values finite.
@@ -125,7 +126,9 @@ def _reading(kind: str) -> Iterator[None]:
     except SampleFileError:
         raise
     except Exception as error:
-        raise SampleFileError(f"the {kind} file is truncated or damaged ({error})") from error
+        raise SampleFileError(
+            f"the {kind} file is truncated or damaged; copy or save it again"
+        ) from error
 
 
 def _load_npy(data: bytes) -> np.ndarray:
@@ -188,12 +191,34 @@ def _tabulate(arrays: _Arrays, ragged: bool, use: Sequence[str] | None) -> Table
             arrays = [(field, _unwrap(array[field])) for field in array.dtype.names]
         elif not name or not _is_vector(array):
             arrays, named = _matrix_columns(array), False
-    chosen = [arrays[i] for i in select_columns([name for name, _ in arrays], use)]
+    header = tuple(name for name, _ in arrays)
+    texts = {i: cells for i, (_, array) in enumerate(arrays) if (cells := _strings(array))}
+    remarks = {i: cells for i, cells in texts.items() if holds_remarks(cells)}
+    positions = select_columns(header, use, remarks)
+    chosen = [arrays[i] for i in positions]
     columns = tuple(_as_samples(name, array) for name, array in chosen)
     if not ragged and len({len(column) for column in columns}) > 1:
         lengths = ", ".join(f"{name!r} has {array.size}" for name, array in chosen)
         raise SampleFileError(f"paired samples need columns of the same length, but {lengths}")
-    return Table(tuple(name for name, _ in chosen), columns, named)
+    notes, doubts = [], []
+    for i, cells in remarks.items():
+        notes.append(remark_note(header[i], cells))
+        doubts += remark_warnings(header[i], cells, range(1, len(cells) + 1), "row")
+    names = tuple(name for name, _ in chosen)
+    return Table(names, columns, named, header, tuple(positions), tuple(notes), tuple(doubts))
+
+
+def _strings(array: np.ndarray) -> list[str]:
+    """Return the entries of an array of strings or of a MATLAB cell array of them, if it is one."""
+    if array.dtype.kind == "S":
+        array = np.char.decode(array, "utf-8", "replace")
+    if array.dtype.kind == "U":
+        return list(array.ravel().tolist())
+    if array.dtype == object:
+        cells = [np.asarray(cell) for cell in array.ravel()]
+        if all(cell.dtype.kind == "U" or not cell.size for cell in cells):
+            return [" ".join(cell.ravel().tolist()) for cell in cells]
+    return []
 
 
 def _unwrap(field: np.ndarray) -> np.ndarray:

@@ -2,14 +2,19 @@
 
 import re
 from collections import Counter
+from collections.abc import Collection
 
 from dolfinx_cvs.cli.tables.lines import SPACE, Lines, cells_of, filled_length
-from dolfinx_cvs.cli.tables.numbers import MISSING, NUMBER, is_number
+from dolfinx_cvs.cli.tables.numbers import MISSING, NUMBER, STARTS_AS_NUMBER, is_number
+from dolfinx_cvs.cli.tables.remarks import holds_remarks, is_failure, is_text
 from dolfinx_cvs.cli.tables.table import SampleFileError
 
 #: Rows inspected to find the delimiter and the header.
 HEAD = 500
-_STARTS_AS_NUMBER = re.compile(r"[-+\u2212\u2013<>~≈$€£('=\s]*[.,]?\d")
+#: Numbers inside remarks may raise the score of spaces, but not by more than this factor.
+_MOST_FROM_REMARKS = 1.5
+_DASH = re.compile(r"[-\u2212\u2013\u2014]{1,2}")
+_UNIT_WITH_DIGITS = re.compile(r"1 ?/ ?\D.*|10+(?:\^-?\d+)? \D.*")
 _SYMBOL = (
     r"(?:[nuµμmcdhkMG]?(?:m|s|g|N|Nm|Pa|J|W|Hz|K|V|A|l|L|bar|rad|mol)"
     r"|°[CF]?|deg|min|h|d|day|yr|t|in|ft|psi|ksi|lbf?|%)(?:\^?-?\d|[²³])?"
@@ -28,7 +33,17 @@ def detect_delimiter(rows: Lines, decimal: str | None) -> str:
             return -1
         return sum(sum(map(str.isdigit, c)) for row in split for c in row if is_number(c))
 
-    delimiter = max(("\t", ";", "|", ",", SPACE), key=score)
+    scores = {delimiter: score(delimiter) for delimiter in ("\t", ";", "|", ",", SPACE)}
+    delimiter = max(scores, key=scores.__getitem__)
+    if delimiter == SPACE:
+        rival = max("\t;|,", key=scores.__getitem__)
+        words = [cells_of(text, SPACE) for text in texts]
+        uneven = len({len(row) for row in words if any(map(is_number, row))}) > 1
+        if uneven and _MOST_FROM_REMARKS * scores[rival] >= scores[SPACE]:
+            cells = [cell for text in texts for cell in cells_of(text, rival)]
+            # Unless spaces part numbers somewhere, they only part the words of remarks.
+            if not any(len(w := c.split()) > 1 and all(map(is_number, w)) for c in cells):
+                delimiter = rival
     return ";" if delimiter == "," and _is_single_column(rows, decimal) else delimiter
 
 
@@ -53,18 +68,36 @@ def _is_single_column(rows: Lines, decimal: str | None) -> bool:
     return decimal == "," or grouped
 
 
-def find_header(rows: Lines, comments: Lines, delimiter: str) -> tuple[list[str] | None, Lines]:
-    """Return the names, if there are any, and the rows of samples."""
+def find_header(
+    rows: Lines, comments: Lines, delimiter: str
+) -> tuple[list[str] | None, Lines, list[str]]:
+    """Return the names, if there are any, the rows of samples, and notes on what was skipped."""
     head = [cells_of(text, delimiter) for text in rows.texts[:HEAD]]
-    first = _first_sample(head)
+    numeric = _numeric_columns(head)
+    first = _first_sample(head, numeric)
     width = max(map(filled_length, head[first:]))
-    header, start = None, first
+    header, start, notes = None, first, []
+
+    def is_below_names(i: int) -> bool:
+        if i == 0:
+            return _commented_header(comments, rows.numbers[0], delimiter, width) is not None
+        above = head[i - 1]
+        is_title = filled_length(above) < min(width, 2) or any(map(is_number, above))
+        return not (is_title or is_units(i - 1) or any(map(_DASH.fullmatch, above)))
+
+    def is_units(i: int) -> bool:
+        # With no names above them, h and s are names, not hours and seconds.
+        return _is_units(head[i]) and any(filled_length(row) >= min(width, 2) for row in head[:i])
+
     # Upwards from the samples: damaged samples, then units, then the names.
     for i in reversed(range(first)):
-        # With no names above them, h and s are names, not hours and seconds.
-        if _is_units(head[i]) and any(filled_length(row) >= min(width, 2) for row in head[:i]):
+        if is_units(i):
             continue
-        if _is_damaged_sample(head[i], delimiter, width):
+        has_dash = _has_dash_for_unit(head[i], numeric)
+        if has_dash and is_below_names(i):
+            notes.append(f"line {rows.numbers[i]} was taken as units, not as a missing sample")
+            continue
+        if _is_damaged_sample(head[i], delimiter, width) or _lacks_numbers(head[i], numeric):
             start = i
         elif _lacks_index_name(head[i], head[first:], rows.texts[first]):
             header = ["", *head[i]]
@@ -74,35 +107,46 @@ def find_header(rows: Lines, comments: Lines, delimiter: str) -> tuple[list[str]
             header = head[i]
         elif any(filled_length(row) >= width for row in head[:i]):
             start = i  # A remark below the names may stand for a sample: it is no title.
+        elif numeric == {0} and holds_remarks(["".join(row[1:2]) for row in head[first:]]):
+            header = head[i]  # One name is enough where the other cells are remarks.
         if header is not None:
-            _refuse_second_header(head, rows.numbers, i)
+            _refuse_second_header(head, rows.numbers, i, numeric)
             break
     if header is None and _is_pandas_header(head[start:], rows.numbers[start]):
         header, start = head[start], start + 1
     if header is None:
         header = _commented_header(comments, rows.numbers[start], delimiter, width)
-    return header, Lines(rows.numbers[start:], rows.texts[start:])
+    return header, Lines(rows.numbers[start:], rows.texts[start:]), notes
 
 
-def _refuse_second_header(head: list[list[str]], numbers: list[int], i: int) -> None:
+def _refuse_second_header(
+    head: list[list[str]], numbers: list[int], i: int, numeric: set[int]
+) -> None:
     """Refuse names right below other names, since the lower row may be a failed sample."""
     if i == 0 or numbers[i - 1] != numbers[i] - 1 or any(map(is_number, head[i - 1])):
         return
-    if filled_length(head[i - 1]) == filled_length(head[i]):
+    # The lower row may have left a last column of remarks empty.
+    upper, lower = filled_length(head[i - 1]), filled_length(head[i])
+    if upper == lower or (upper == len(head[i]) and lower > max(numeric, default=upper)):
         raise SampleFileError(
             f"line {numbers[i]}: {head[i]} holds no numbers, and the line above may hold the "
             "names too; put a # in front of whichever is neither names nor a sample"
         )
 
 
-def _first_sample(head: list[list[str]]) -> int:
-    """Find the first row without text in the columns that mostly hold numbers."""
+def _numeric_columns(head: list[list[str]]) -> set[int]:
+    """Return the columns that mostly hold numbers."""
     votes: Counter[int] = Counter()
     for row in head:
         if any(map(is_number, row)):
             votes.update({j: 1 if is_number(cell) else -1 for j, cell in enumerate(row) if cell})
+    return {j for j, vote in votes.items() if vote > 0}
+
+
+def _first_sample(head: list[list[str]], numeric: set[int]) -> int:
+    """Find the first row without text in the columns that mostly hold numbers."""
     for i, row in enumerate(head):
-        cells = [cell for j, cell in enumerate(row) if cell and votes[j] > 0]
+        cells = [cell for j, cell in enumerate(row) if cell and j in numeric]
         if cells and all(map(is_number, cells)):
             return i
     for i, row in enumerate(head):
@@ -111,16 +155,41 @@ def _first_sample(head: list[list[str]]) -> int:
     raise SampleFileError(f"it holds no samples: no cell up to row {len(head)} is a plain number")
 
 
+def is_unit(text: str) -> bool:
+    """Tell whether a text is made of the symbols of common units, or stands in brackets."""
+    return bool(_UNIT.fullmatch(text))
+
+
 def _is_units(row: list[str]) -> bool:
-    # A row of nothing but dashes may as well be a missing sample.
-    return bool(set(row) - {"", "-"}) and all(_UNIT.fullmatch(cell) for cell in row if cell)
+    # Dashes alone are units only right below the names; elsewhere they are a missing sample.
+    return bool(set(row) - {"", "-"}) and all(is_unit(cell) for cell in row if cell)
+
+
+def _has_dash_for_unit(row: list[str], numeric: Collection[int]) -> bool:
+    """Tell whether a row holds a dash, and otherwise only what could be a unit of any kind."""
+    others = {j: cell for j, cell in enumerate(row) if cell and not _DASH.fullmatch(cell)}
+    unknown = {j: cell for j, cell in others.items() if not is_unit(cell)}
+    # Dashes beside a remark are more likely a failed sample and its explanation.
+    if others.keys().isdisjoint(numeric) and unknown:
+        return False
+    return any(map(_DASH.fullmatch, row)) and all(
+        is_text(cell) or _UNIT_WITH_DIGITS.fullmatch(cell) for cell in unknown.values()
+    )
+
+
+def _lacks_numbers(row: list[str], numeric: set[int]) -> bool:
+    """Recognise a failed sample whose remark would make it pass for names."""
+    cells = [cell for j, cell in enumerate(row) if cell and j in numeric]
+    if any(_DASH.fullmatch(cell) or cell.casefold() == "nan" for cell in cells):
+        return all(MISSING.fullmatch(cell) or is_failure(cell) for cell in cells)
+    return len(cells) > 1 and len(set(cells)) == 1 and is_failure(cells[0])
 
 
 def _is_damaged_sample(row: list[str], delimiter: str, width: int) -> bool:
     if delimiter == SPACE and len(row) > width and row[0].isalpha():
         return False  # Words, as in "level 0  level 1".
     return any(map(is_number, row)) or all(
-        _STARTS_AS_NUMBER.match(cell) or MISSING.fullmatch(cell) for cell in row if cell
+        STARTS_AS_NUMBER.match(cell) or MISSING.fullmatch(cell) for cell in row if cell
     )
 
 
@@ -160,8 +229,10 @@ def _split_names(text: str, width: int) -> list[str]:
 def _commented_header(comments: Lines, before: int, delimiter: str, width: int) -> list[str] | None:
     """Take names from the comment just above the samples, where ``numpy.savetxt`` puts them."""
     above = [text for number, text in zip(*comments) if number < before and text.strip()]
-    if len(above) > 1 and _is_units(cells_of(above[-1], delimiter)):
-        above.pop()
+    if len(above) > 1:
+        last = cells_of(above[-1], delimiter)
+        if _is_units(last) or (len(last) == width and _has_dash_for_unit(last, range(width))):
+            above.pop()
     if not above:
         return None
     text = above[-1]

@@ -21,11 +21,11 @@ _MARKS = {
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f\u2060]")
 _GROUPING_SPACE = re.compile(r"(?<=\d)[\u00a0\u2009\u202f](?=\d{3}(?!\d))")
 
-_SEP_LINE = re.compile(r'"?sep=(.)"?[\s,;]*', re.IGNORECASE)
+_SEP_LINE = re.compile(r'"?sep=([^"])"?[\s,;]*', re.IGNORECASE)
 _BLANK = re.compile(r'[\s,;|]*|[\s,;|+]*[-=_]{3}[-=_\s,;|+]*|""(?:[,;\t]"")+')
 # A spreadsheet's error values start with a hash too, but they stand for samples.
 ERROR_VALUE = r"#(?:N/A|NV\b|DIV/0!|NAME\?|[A-Z]+!|#+(?=[,;\t]))"
-_COMMENT = re.compile(rf'\s*"?(?!{ERROR_VALUE})(?:#+|%+|!|//)')
+COMMENT = re.compile(rf'\s*"?(?!{ERROR_VALUE})(?:#+|%+|!|//)')
 _TRAILING_COMMENT = re.compile(r'^(\s*[-+.\d][^"#]*?) +# .*')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
 _WORD = re.compile(r'"([^"]*)"|(\S+)')
@@ -75,7 +75,7 @@ def read_lines(text: str) -> tuple[Lines, Lines, str | None]:
         if not line[:1].isdigit():
             if _BLANK.fullmatch(line):
                 continue
-            if comment := _COMMENT.match(line):
+            if comment := COMMENT.match(line):
                 comments.numbers.append(number)
                 comments.texts.append(line[comment.end() :])
                 continue

@@ -17,6 +17,7 @@ MISSING = re.compile(
     rf"|[-\u2013\u2014.?]|\*+|#+|{ERROR_VALUE}",
     re.IGNORECASE,
 )
+STARTS_AS_NUMBER = re.compile(r"[-+\u2212\u2013<>~≈$€£('=\s]*[.,]?\d")
 _FORTRAN_EXPONENT = re.compile(r"[dD]|(?<=[\d.])(?=[-+])")
 #: A whole number with at most one thousands separator, unless that is a decimal mark.
 _AMBIGUOUS = re.compile(r"[-+]?(?:[1-9]\d{0,2}[.,]\d{3}|\d{1,3})")
@@ -131,7 +132,7 @@ def _why_not_a_number(cell: str, decimal: str) -> str:
     if not cell:
         return "the value is missing"
     if cell == "-":
-        return "'-' is a missing value; in a row of units, write [-]"
+        return "'-' is a missing value; a row of units must stand right below the names"
     if MISSING.fullmatch(cell):
         return f"{cell!r} is a missing or infinite value; every sample must be finite"
     if is_number(cell):

@@ -1,6 +1,6 @@
 """Named columns of samples, and how a user refers to one."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -18,11 +18,19 @@ class Table:
         names: The columns' names; "1", "2", ... where the file has none.
         columns: One-dimensional arrays of floats.
         named: Whether the file had names.
+        header: The names of all the file's columns, read or not.
+        positions: Where in ``header`` each of ``columns`` stands.
+        notes: What was set aside or passed over.
+        warnings: What may have been misread.
     """
 
     names: tuple[str, ...]
     columns: tuple[np.ndarray, ...]
-    named: bool = True
+    named: bool
+    header: tuple[str, ...]
+    positions: tuple[int, ...]
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
 
     def column(self, key: str) -> np.ndarray:
         """Return the column with this name, or else with this number, counted from 1."""
@@ -38,11 +46,16 @@ def column_index(names: Sequence[str], key: str) -> int:
     alike = [i for i, name in enumerate(names) if name.casefold() == key.casefold()]
     if len(alike) == 1:
         return alike[0]
-    if key.isdecimal() and 1 <= int(key) <= len(names):
+    if key.isdecimal() and len(key) < 10 and 1 <= int(key) <= len(names):
         return int(key) - 1
     raise SampleFileError(f"no column {key!r}; the columns are {', '.join(map(repr, names))}")
 
 
-def select_columns(names: Sequence[str], use: Sequence[str] | None) -> list[int]:
-    """Return the positions of the columns in ``use``, by default of all."""
-    return list(range(len(names))) if use is None else [column_index(names, key) for key in use]
+def select_columns(
+    names: Sequence[str], use: Sequence[str] | None, remarks: Collection[int]
+) -> list[int]:
+    """Return the positions of the columns in ``use``, by default of all but the remarks."""
+    if use is not None:
+        return [column_index(names, key) for key in use]
+    # Where nothing else is left, reading the text tells the user what is wrong with it.
+    return [i for i in range(len(names)) if i not in remarks] or list(range(len(names)))
