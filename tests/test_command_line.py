@@ -108,6 +108,140 @@ def test_aggregate_matches_columns_by_name(command):
         assert json.loads(printed)["variance"] == expected.variance.to_dict()
 
 
+_X = np.random.default_rng(1).lognormal(0, 0.3, 660)
+MODELS = {"flow": 2 * _X + np.sin(9 * _X) / 20, "coarse": _X, "rough": 10 + _X**2}
+KNOWN = (1.046, 0.103)
+CELLS = MODELS | {
+    "mm": 1000 * _X,
+    "run": np.arange(660),
+    "remark": np.where(np.arange(660) % 25 == 7, "restarted", ""),
+    "huge": 1e300 * _X,
+}
+
+
+@pytest.fixture
+def aggregate(command, tmp_path):
+    """Aggregate files with the given columns, each ``name`` or ``name=content``."""
+
+    def write(file, columns, rows):
+        names, contents = zip(*((c.split("=")[0], c.split("=")[-1]) for c in columns.split(",")))
+        lines = [names] * any(names) + list(zip(*(CELLS[c][rows].astype(str) for c in contents)))
+        (tmp_path / file).write_text("".join(",".join(line) + "\n" for line in lines))
+
+    def invoke(paired, extra=None, options="", rows=slice(60, None)):
+        write("p.csv", paired, slice(60))
+        if extra:
+            write("e.csv", extra, rows)
+        options = options.replace("KNOWN", "{},{}".format(*KNOWN))
+        code, text = command(f"aggregate p.csv --json - {'--extra e.csv' * bool(extra)} {options}")
+        return code, json.loads(text) if code == 0 else text
+
+    return invoke
+
+
+@pytest.mark.parametrize(
+    ("paired", "extra", "options", "controls", "note", "warning"),
+    [
+        ("coarse,flow", "coarse", "", "coarse", "flow was taken as the response", ""),
+        ("coarse,flow", "coarse", "--high flow", "coarse", "", ""),
+        ("coarse,flow", "", "--known coarse=KNOWN", "known", "taken as the response", ""),
+        ("coarse,flow", "=coarse", "--low coarse", "coarse", "column 1 as coarse", ""),
+        ("coarse,flow,rough", "rough,coarse", "", "coarse rough", "taken as the response", ""),
+        ("coarse,rough,flow", "rough", "--known coarse=KNOWN", "known rough", "", ""),
+        ("run,coarse,flow", "run,coarse", "", "coarse", "run only counts", "controls"),
+        ("Coarse mesh=coarse,flow", " coarse_MESH=coarse", "", "coarse", "", ""),
+        ("coarse (m3/s/m)=coarse,flow", "coarse", "", "coarse", "", ""),
+        ("coarse [m³]=coarse,flow", "coarse (m^3)=coarse", "", "coarse", "", ""),
+        ("flow,coarse [MPa]=coarse", "coarse [N/mm2]=coarse", "", "coarse", "", "different units"),
+        ("flow,coarse,rough", "rough", "", "rough", "", "--known: coarse"),
+        ("flow,coarse,rough", "rough,other=mm", "--low rough", "rough", "", "column: other"),
+        ("flow,coarse,rough", "rough,coarse", "--low coarse", "coarse", "controls: rough", ""),
+        ("flow,coarse,rough", "coarse,rough", "--known coarse=KNOWN", "known rough", "known", ""),
+        ("flow,coarse", "coarse", "--known coarse=KNOWN", "known", "", "e.csv was not used"),
+        ("flow,coarse", "coarse,flow", "", "coarse", "", "also holds samples of flow"),
+        ("flow,coarse,rough", "flow,coarse", "--low coarse", "coarse", "", "also holds"),
+        ("flow,coarse,rough", "=coarse,=rough", "", "coarse rough", "has no names", ""),
+        ("flow,coarse,rough", "=rough,=coarse", "--low rough coarse", "rough coarse", "order", ""),
+        ("flow,coarse", "cheap=coarse", "", "coarse", "in order: cheap as coarse", ""),
+        ("q (fine)=flow,coarse", "q (coarse)=coarse", "", "coarse", "in order", ""),
+        ("q=flow,q=coarse", "q=coarse", "", "coarse", "", ""),
+        ("=flow,=coarse", "coarse", "", "coarse", "coarse as column 2", ""),
+        ("V1=flow,V2=coarse", "V1=coarse", "", "coarse", "in order", "only number its columns"),
+        ("remark,flow,coarse", "coarse,remark", "", "coarse", "e.csv: column 'remark'", ""),
+        ("remark,coarse,flow", "=remark,=coarse", "--high flow", "coarse", "set aside", ""),
+        ("flow,remark,coarse", "coarse", "--low 3", "coarse", "p.csv: column 'remark'", ""),
+        ("remark,coarse,flow", "coarse", "--high 3 --low 2", "coarse", "set aside", ""),
+        ("remark,flow", "", "", "", "samples are those of flow", ""),
+    ],
+)
+def test_aggregate_gives_each_column_its_part(
+    aggregate, paired, extra, options, controls, note, warning
+):
+    code, result = aggregate(paired, extra, options)
+    assert code == 0, result
+    names = controls.split()
+    expected = cvs.aggregate(
+        MODELS["flow"][:60],
+        [MODELS.get(name, _X)[:60] for name in names],
+        extra=[MODELS[name][60:] if name in MODELS else None for name in names],
+        known=[None if name in MODELS else KNOWN for name in names],
+    )
+    assert result["mean"] == expected.mean.to_dict()
+    assert abs(result["mean"]["value"] - 2.09) < 4 * result["mean"]["std_error"]
+    assert note in " ".join(result["notes"])
+    ours = result["warnings"][len(expected.warnings) :]
+    assert warning in " ".join(ours) if warning else not ours
+
+
+@pytest.mark.parametrize(
+    ("paired", "extra", "rows", "warning"),
+    [
+        ("flow,coarse,rough", "=rough,=coarse", slice(60, None), "distributed unlike"),
+        ("flow,coarse", "coarse=mm", slice(60, None), "distributed unlike"),
+        ("coarse,flow", "more coarse=coarse", slice(60, None), "more like coarse"),
+        ("flow,coarse", "coarse", slice(None), "repeats the paired samples"),
+    ],
+)
+def test_aggregate_warns_of_extra_samples_that_do_not_fit(aggregate, paired, extra, rows, warning):
+    assert warning in " ".join(aggregate(paired, extra, rows=rows)[1]["warnings"])
+
+
+@pytest.mark.parametrize(
+    ("paired", "extra", "options", "message"),
+    [
+        ("coarse,flow", "coarse", "--high coarse", "holds samples of coarse, the high-fidelity"),
+        ("coarse,flow", "coarse", "--high coarse --low flow", "but none of flow"),
+        ("coarse,flow", "", "--high coarse --known coarse=KNOWN", "cannot be both"),
+        ("coarse,flow,rough", "coarse", "", "any of flow, rough; name it with --high"),
+        ("coarse,flow,rough", "", "--known coarse=KNOWN", "any of flow, rough"),
+        ("coarse,flow", "coarse", "--known flow=KNOWN", "every column has"),
+        ("flow,coarse", "flow,corse=coarse", "", "unless the extra 'corse'"),
+        ("flow,coarse,rough", "rough", "--low coarse", "each of the controls ['coarse']"),
+        ("flow,coarse,rough", "rough", "--high flow --low coarse", "each of the controls"),
+        ("flow,coarse,rough", "coarse", "--known coarse=KNOWN", "each of the controls ['rough']"),
+        ("flow,coarse", "=flow,=coarse", "", "each of the controls"),
+        ("flow,coarse [m]=coarse", "coarse [mm]=mm", "", "different units; convert"),
+        ("run,flow", "", "", "only counts the rows"),
+        ("remark,flow", "", "--high remark", "line 2, column 'remark'"),
+        ("flow,coarse", "", "--known coarse=1", "--moments 2 needs 2"),
+        ("flow,coarse", "", "--known coarse=1,nan", "must end in numbers"),
+        ("flow,coarse", "", "--known coarse=1,-1", "coarse=1,-1 has a negative variance"),
+        ("flow,coarse", "", "--known coarse=1,1 --known coarse=2,1", "two sets"),
+        ("flow", "", "--moments 7", "--moments must be from 1 to 4"),
+        ("flow", "", "--json no/where.json", "cannot write"),
+        ("huge", "", "", "too large"),
+    ],
+)
+def test_aggregate_refuses_with_the_cause(aggregate, paired, extra, options, message):
+    code, text = aggregate(paired, extra, options)
+    assert code == 2
+    assert message in text
+
+
+def test_aggregate_names_the_file_that_is_too_short(aggregate):
+    assert "e.csv, for coarse, has 5" in aggregate("flow,coarse", "coarse", rows=slice(60, 65))[1]
+
+
 def test_without_dolfinx_or_mpi_all_but_the_finite_elements_works(tmp_path, command):
     for name in ("dolfinx", "petsc4py", "ufl", "basix", "ffcx", "mpi4py"):
         (tmp_path / f"{name}.py").write_text(f"raise ImportError('no {name} here')")

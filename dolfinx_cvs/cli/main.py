@@ -64,8 +64,17 @@ def _parser() -> argparse.ArgumentParser:
 
     add = parsers["aggregate"].add_argument
     add("file", metavar="FILE", help="text, .npy, .npz or .mat; one row for each sample")
-    add("--extra", metavar="FILE", help="further, independent samples of the controls")
-    add("--high", metavar="NAME", help="the high-fidelity column (default: the first)")
+    add(
+        "--extra",
+        metavar="FILE",
+        help="further, independent samples of the controls, matched by name or else in order",
+    )
+    add(
+        "--high",
+        metavar="NAME",
+        help="the high-fidelity column (default: the first column of numbers or, if that is a "
+        "control, the one without extra samples or known moments)",
+    )
     add("--low", nargs="*", metavar="NAME", help="the controls' columns (default: the others)")
     add(
         "--known",
