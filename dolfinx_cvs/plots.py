@@ -1,8 +1,10 @@
 """Plots of results, with Matplotlib. Each draws on ``ax``, or on a new figure, and returns it."""
 
+import warnings
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import binary_dilation
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs._typing import Array
@@ -17,6 +19,7 @@ except ImportError as error:
 __all__ = ["band", "convergence", "density", "failure_curve", "fidelity", "levels", "modes"]
 
 MOST_POINTS = 2000
+BAND_ROOM = 10.0  # a decade under a failure curve is enough to see its interval open
 
 
 def _axes(ax: Any) -> Any:
@@ -62,12 +65,12 @@ def density(result: cvs.Result, ax: Any = None, *, output: int = 0) -> Any:
     x = _one_output(result.mean.value, output) + _one_output(
         result.std.value, output
     ) * np.linspace(-4, 5, 400)
-    below = _probability(result, x, "below", output)[0]
+    below = _probability(result, x, "below", output, own_grid=True)[0]
     ax = _axes(ax)
-    high = _one_output(next(iter(result.paired_samples.values())), output, 1)
-    ax.hist(
-        high, bins="auto", density=True, color="0.85", label=f"{len(high)} high-fidelity samples"
-    )
+    if result.paired_samples:
+        high = _one_output(next(iter(result.paired_samples.values())), output, 1)
+        label = f"{len(high)} high-fidelity samples"
+        ax.hist(high, bins="auto", density=True, color="0.85", label=label)
     ax.plot(x, np.gradient(below, x), label="fitted to four moments")
     ax.set(xlabel="response", ylabel="density")
     ax.legend()
@@ -82,23 +85,50 @@ def failure_curve(
     side: str = "above",
     output: int = 0,
 ) -> Any:
-    """Plot the failure probability against the threshold, with its 95% sampling interval."""
-    if thresholds is None:
+    """Plot the failure probability against the threshold, with its 95% sampling interval.
+
+    The curve is dashed where four moments do not determine the probability.
+    """
+    own_grid = thresholds is None
+    if own_grid:
         reach = np.linspace(0, 4.5 if side == "above" else -3.5, 100)
         thresholds = (
             _one_output(result.mean.value, output) + _one_output(result.std.value, output) * reach
         )
-    value, low, high = _probability(result, thresholds, side, output)
+    elif np.isscalar(thresholds):
+        thresholds = [thresholds]
+    value, low, high, doubtful = _probability(result, thresholds, side, output, own_grid=own_grid)
     ax = _axes(ax)
-    ax.semilogy(thresholds, value, label="fourth-moment method")
-    ax.fill_between(thresholds, low, high, alpha=0.3, linewidth=0)
+    (line,) = ax.semilogy(
+        thresholds, np.where(doubtful, np.nan, value), label="fourth-moment method"
+    )
+    colour = line.get_color()
+    if np.any(doubtful):
+        # One more point at either end joins the dashes to the solid line.
+        dashed = np.where(binary_dilation(doubtful), value, np.nan)
+        ax.semilogy(thresholds, dashed, "--", color=colour, label="not determined by four moments")
+        ax.legend()
+    # The interval can reach down to zero, which would stretch the axis over hundreds of decades.
+    limits = ax.get_ylim()
+    ax.fill_between(thresholds, low, high, color=colour, alpha=0.3, linewidth=0)
+    if np.any(low < limits[0] / BAND_ROOM):
+        ax.set_ylim(limits[0] / BAND_ROOM, max(limits[1], np.nanmax(high)), auto=None)
     ax.set(xlabel="threshold", ylabel=f"probability of a response {side} it")
     return ax
 
 
-def _probability(result: cvs.Result, thresholds: Any, side: str, output: int) -> list[Array]:
-    probability = cvs.failure_probability(result, thresholds, side=side)
-    return [_one_output(v, output, 1) for v in (probability.value, *probability.interval())]
+def _probability(
+    result: cvs.Result, thresholds: Any, side: str, output: int, *, own_grid: bool
+) -> list[Array]:
+    """Return an output's probabilities, the ends of their intervals, and which are doubtful."""
+    with warnings.catch_warnings():
+        if own_grid:  # the user chose none of these thresholds
+            warnings.filterwarnings("ignore", r"\d+ of \d+ thresholds")
+        failure = cvs.failure_probability(result, thresholds, side=side)
+    return [
+        _one_output(values, output, 1)
+        for values in (failure.value, *failure.interval(), failure.doubtful)
+    ]
 
 
 def band(result: cvs.Result, x: Any = None, ax: Any = None, *, label: str = "mean") -> Any:

@@ -23,6 +23,28 @@ def test_density_and_failure_curve_are_those_of_the_chosen_output(result):
     assert probability == pytest.approx(stats.norm(5, 1).cdf(x), rel=0.05)
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_the_plots_own_thresholds_are_dashed_and_not_warned_of():
+    result = cvs.aggregate(stats.triang(0.5).rvs(50_000, random_state=1), moments=4)
+    cvs.plots.density(result)
+    ax = cvs.plots.failure_curve(result)
+    (x, solid), (_, dashed) = (line.get_data() for line in ax.lines)
+    drawn = np.isfinite(solid)
+    assert np.all(np.abs(np.log2(solid[drawn] / stats.triang(0.5).sf(x[drawn]))) < 1)
+    assert drawn[x < 0.9].all()
+    assert np.isfinite(dashed[~drawn]).all()
+    assert ax.lines[1].get_linestyle() == "--"
+    assert "not determined" in ax.get_legend().get_texts()[1].get_text()
+    assert ax.get_ylim()[0] > np.nanmin(dashed) / 100
+    with pytest.warns(UserWarning, match="1 of 1 thresholds"):
+        cvs.plots.failure_curve(result, 0.99)
+
+
+def test_a_plot_still_warns_of_a_response_far_from_gaussian():
+    with pytest.warns(UserWarning, match="too far from Gaussian"):
+        cvs.plots.density(cvs.aggregate(stats.gamma(2).rvs(50_000, random_state=1), moments=4))
+
+
 def test_convergence_fidelity_and_band(result):
     cost, error = cvs.plots.convergence(result).lines[0].get_data()
     assert (cost[-1], error[-1]) == pytest.approx(
