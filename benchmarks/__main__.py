@@ -13,6 +13,7 @@ STUDIES = (
     "coverage",
     "multilevel",
     "rmse",
+    "tails",
     "validation",
 )
 
