@@ -4,23 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.inputs.arguments import check_choice, check_numbers, check_whole, shown
 from dolfinx_cvs.statistics.ensemble import Ensemble, Sample
 from dolfinx_cvs.statistics.estimator import ERROR_BARS, WEIGHTS, Moments, combine, smallest_sample
-
-
-def check_whole(name: str, value: Any, least: int, most: float = np.inf) -> int:
-    """Return an argument as an ``int``, accepting ``1e4``, or say what is wrong with it."""
-    whole = isinstance(value, Integral) or (isinstance(value, float) and value.is_integer())
-    if not whole or isinstance(value, bool) or not least <= int(value) <= most:
-        bounds = f"from {least} to {most}" if most < np.inf else f"of at least {least}"
-        raise ValueError(f"{name} must be a whole number {bounds}, not {value!r}")
-    return int(value)
 
 
 @dataclass(frozen=True)
@@ -44,8 +35,9 @@ class Method:
             )
         if isinstance(weights, str) and weights not in WEIGHTS:
             raise ValueError(f"weights must be numbers or one of {list(WEIGHTS)}, not {weights!r}")
-        if error_bars not in ERROR_BARS:
-            raise ValueError(f"error_bars must be one of {list(ERROR_BARS)}, not {error_bars!r}")
+        if not isinstance(weights, str):
+            check_numbers("weights", weights, f"numbers or one of {list(WEIGHTS)}")
+        check_choice("error_bars", error_bars, ERROR_BARS)
         return cls(moments, folds, weights, error_bars, raw)
 
     @property
@@ -63,7 +55,7 @@ class Method:
             if not fits or not np.isfinite(weights).all():
                 raise ValueError(
                     f"weights must be finite: one number, one for each of the {count} controls, "
-                    f"or an array of shape ({count}, {self.order}); got {self.weights!r}"
+                    f"or an array of shape ({count}, {self.order}); got {shown(self.weights)}"
                 )
             weights = np.broadcast_to(weights, (count, self.order))
         folds = self.folds if count and not self.fixed else 1

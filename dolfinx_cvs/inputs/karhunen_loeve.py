@@ -36,31 +36,51 @@ class Expansion:
         weights: Array,
         variance_fraction: float,
         terms: int | None = None,
+        most: int | None = None,
     ) -> "Expansion":
-        """Keep ``terms`` terms, or the fewest that hold ``variance_fraction`` of the variance."""
+        """Keep ``terms`` terms, or the fewest that hold ``variance_fraction``, up to ``most``."""
         if terms is not None and terms > len(nodes):
             raise ValueError(f"{terms} terms need more than the {len(nodes)} quadrature points")
-        root = np.sqrt(weights / weights.sum())
-        operator = correlation(nodes, nodes)
-        operator *= root
-        operator *= root[:, None]
-        values, vectors, terms = _leading_eigenpairs(operator, variance_fraction, terms)
+        root, operator = _operator(correlation, nodes, weights)
+        values, vectors, terms = _leading_eigenpairs(operator, variance_fraction, terms, most)
         vectors = _orient(values, vectors, nodes, root)[:, :terms]
         values = values[:terms]
         return cls(correlation, nodes, root[:, None] * vectors / np.sqrt(values), values)
 
-    def modes(self, points: Array) -> Array:
-        """Return the modes at any points, scaled so that the field is ``modes @ theta``."""
-        modes = np.empty((len(points), len(self.eigenvalues)))
+    def modes(self, points: Array, columns: int) -> Array:
+        """Return the modes at any points, scaled so that the field is ``modes @ theta``.
+
+        Any ``columns`` beyond the terms are zero.
+        """
+        modes, terms = np.zeros((len(points), columns)), len(self.eigenvalues)
         step = max(1, CHUNK_ENTRIES // len(self.nodes))
         for start in range(0, len(points), step):
             rows = slice(start, start + step)
-            modes[rows] = self.correlation(points[rows], self.nodes) @ self.coefficients
+            modes[rows, :terms] = self.correlation(points[rows], self.nodes) @ self.coefficients
         return modes
 
 
+def terms_needed(
+    correlation: Callable[[Array, Array], Array], nodes: Array, weights: Array, fraction: float
+) -> int:
+    """Return how many terms hold a share of the variance, much sooner than finding them."""
+    values = eigh(_operator(correlation, nodes, weights)[1], eigvals_only=True)[::-1]
+    return min(int(np.searchsorted(np.cumsum(values[values > 0]), fraction)) + 1, len(nodes))
+
+
+def _operator(
+    correlation: Callable[[Array, Array], Array], nodes: Array, weights: Array
+) -> tuple[Array, Array]:
+    """Return the roots of the weights, and the symmetric matrix of the eigenproblem."""
+    root = np.sqrt(weights / weights.sum())
+    operator = correlation(nodes, nodes)
+    operator *= root
+    operator *= root[:, None]
+    return root, operator
+
+
 def _leading_eigenpairs(
-    operator: Array, fraction: float, terms: int | None
+    operator: Array, fraction: float, terms: int | None, most: int | None
 ) -> tuple[Array, Array, int]:
     """Return the eigenpairs needed, a few more, and how many are needed.
 
@@ -83,6 +103,7 @@ def _leading_eigenpairs(
         significant = np.flatnonzero(values > 1e-12)[::-1]
         values, vectors = values[significant], vectors[:, significant]
         needed = terms or int(np.searchsorted(np.cumsum(values), fraction - 1e-12)) + 1
+        needed = min(needed, most or needed)
         if dense or 2 * needed <= width or len(values) < width / 2:
             if terms and terms > len(values):
                 raise ValueError(

@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.arguments import check_number, check_numbers, shown
 
 
 class Kernel(ABC):
@@ -18,9 +19,13 @@ class Kernel(ABC):
     """
 
     def __init__(self, length: float | Sequence[float]) -> None:
-        self.length = np.asarray(length, dtype=float)
+        self.length = check_numbers(
+            "a correlation length", length, "a number, or one for each axis"
+        )
         if self.length.ndim > 1 or not np.all((self.length > 0) & np.isfinite(self.length)):
-            raise ValueError(f"a correlation length must be positive and finite, not {length}")
+            raise ValueError(
+                f"a correlation length must be positive and finite, not {shown(length)}"
+            )
 
     def lengths(self, dimension: int) -> Array:
         """Return the length along each of ``dimension`` axes."""
@@ -33,8 +38,12 @@ class Kernel(ABC):
 
     def __call__(self, x: Array, y: Array) -> Array:
         """Return the correlations between two sets of points, each ``(points, axes)``."""
-        lengths = self.lengths(x.shape[1])
-        return self.profile(cdist(x / lengths, y / lengths))
+        return self.profile(self.distances(x, y))
+
+    def distances(self, x: Array, y: Array) -> Array:
+        """Return the distances between two sets of points, in correlation lengths."""
+        lengths, origin = self.lengths(x.shape[1]), y[:1] if len(y) else 0.0
+        return np.asarray(cdist((x - origin) / lengths, (y - origin) / lengths))
 
     @abstractmethod
     def profile(self, d: Array) -> Array:
@@ -67,7 +76,7 @@ class Matern(Kernel):
 
     def __init__(self, length: float | Sequence[float], nu: float = 1.5) -> None:
         super().__init__(length)
-        if not 0 < nu <= 30:
+        if not 0 < check_number("nu", nu) <= 30:
             raise ValueError(f"the smoothness nu must lie in (0, 30], not {nu}")
         self.nu = nu
 

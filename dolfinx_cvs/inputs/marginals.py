@@ -8,15 +8,11 @@ import numpy as np
 from scipy.special import ndtr
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.arguments import check_positive, shown
+from dolfinx_cvs.inputs.nataf import nataf_table
 
 TABLE_REACH = 8.0
 TABLE_INTERVALS = 2048
-
-
-def _check_positive(**arguments: float) -> None:
-    for name, value in arguments.items():
-        if not 0 < value < np.inf:
-            raise ValueError(f"{name} must be positive and finite, not {value}")
 
 
 def lognormal(mean: float, std: float) -> Any:
@@ -28,7 +24,7 @@ def lognormal(mean: float, std: float) -> Any:
     """
     from scipy import stats  # slow to import
 
-    _check_positive(mean=mean, std=std)
+    mean, std = check_positive("mean", mean), check_positive("std", std)
     variance = np.log1p((std / mean) ** 2)
     return stats.lognorm(np.sqrt(variance), scale=mean * np.exp(-variance / 2))
 
@@ -37,7 +33,7 @@ def gamma(mean: float, std: float) -> Any:
     """Return the SciPy gamma distribution with this mean and standard deviation."""
     from scipy import stats
 
-    _check_positive(mean=mean, std=std)
+    mean, std = check_positive("mean", mean), check_positive("std", std)
     return stats.gamma((mean / std) ** 2, scale=std**2 / mean)
 
 
@@ -55,27 +51,40 @@ class Marginal:
     """
 
     def __init__(self, distribution: Any) -> None:
+        if isinstance(distribution, type) and is_distribution(distribution):
+            name = distribution.__name__
+            raise TypeError(f"{name} is a class of distributions: make one, as in {name}(...)")
         if not is_distribution(distribution):
             raise TypeError(
-                f"expected a SciPy distribution such as stats.norm(0, 1), not {distribution!r}"
+                f"expected a SciPy distribution such as stats.norm(0, 1), not {shown(distribution)}"
             )
+        if shapes := getattr(distribution, "shapes", None):
+            name = distribution.name
+            raise TypeError(f"{name} needs its parameters, as in stats.{name}({shapes})")
         old_style = hasattr(distribution, "isf")
         self._lower = distribution.ppf if old_style else distribution.icdf
         self._upper = distribution.isf if old_style else distribution.iccdf
         self._family = getattr(getattr(distribution, "dist", None), "name", "")
         self._distribution = distribution
-        with np.errstate(all="ignore"):
-            median = np.asarray(self._lower(0.5))
+        try:
+            with np.errstate(all="ignore"):
+                median = np.asarray(self._lower(0.5), dtype=float)
+        except (TypeError, ValueError):
+            median = np.asarray(np.nan)
         if median.shape or not np.isfinite(median):
             raise ValueError(
-                f"the distribution {self._family or distribution!r} has the median {median}: "
-                "its parameters must be valid scalars"
+                f"the distribution {self._family or type(distribution).__name__} has the median "
+                f"{shown(median)}: its parameters must be valid scalars"
             )
         self.median = float(median)
 
     def __call__(self, z: Array) -> Array:
         """Return the physical values."""
         return self._map(z)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the map, which is a local function and is made again when needed."""
+        return {name: value for name, value in vars(self).items() if name != "_map"}
 
     def signature(self) -> list[float]:
         """Return quantiles, and a sum that sees the steps of a discrete law, to tell laws apart."""
@@ -99,15 +108,20 @@ class Marginal:
             return np.log1p(np.expm1(variance) * correlation) / variance
         return np.interp(correlation, *self._correlation_table)
 
+    def physical_correlation(self, correlation: Array) -> Array:
+        """Return the correlation of the images of two normal variables that have this one."""
+        if self._family == "norm":
+            return correlation
+        if self._family == "lognorm":
+            variance = self._arguments()["s"] ** 2
+            return np.expm1(variance * correlation) / np.expm1(variance)
+        return np.interp(correlation, *self._correlation_table[::-1])
+
     @cached_property
     def _correlation_table(self) -> tuple[Array, Array]:
-        """Nataf's relation, from the map's expansion in Hermite polynomials."""
-        z, weights = np.polynomial.hermite_e.hermegauss(48)
-        hermite = np.polynomial.hermite_e.hermevander(z, 20)[:, 1:]
-        values = self._exact(np.clip(z, -TABLE_REACH, TABLE_REACH)) - self.median
-        energy = (weights * values / np.abs(values).max() @ hermite) ** 2 / (weights @ hermite**2)
-        gaussian = np.linspace(0.0, 1.0, 2001)
-        return np.polynomial.polynomial.polyval(gaussian, [0, *energy / energy.sum()]), gaussian
+        if not np.ptp(self._exact(np.array([-TABLE_REACH, TABLE_REACH]))):
+            raise ValueError("the marginal of a random field must take more than one value")
+        return nataf_table(lambda z: self._exact(z) - self.median)
 
     def _arguments(self) -> dict[str, float]:
         names = ["s"] * (self._family == "lognorm") + ["loc", "scale"]

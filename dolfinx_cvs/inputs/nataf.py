@@ -1,0 +1,60 @@
+"""Nataf's relation between the correlation of two normal variables and that of their images.
+
+If ``f`` has the share ``e_n`` of its variance in the Hermite polynomial of degree ``n``, normal
+variables with the correlation ``r`` give values of ``f`` with the correlation ``sum e_n r**n``.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.polynomial import hermite_e, polynomial
+from scipy.special import erfc
+
+from dolfinx_cvs._typing import Array
+
+REACH = 8.0
+# Twenty terms serve a smooth law, and define the fields of stored runs. They are replaced only
+# where they miss a correlation by more than this, as they do for a law with jumps.
+SHORT_SERIES_ERROR = 0.005
+LONG_SERIES = 400
+
+
+def nataf_table(f: Callable[[Array], Array]) -> tuple[Array, Array]:
+    """Return correlations of ``f(z)``, rising from 0 to 1, and the normal ones that give them."""
+    gaussian = np.linspace(0.0, 1.0, 2001)
+    short = _short_series(f, gaussian)
+    # With jumps, the relation is steep near one.
+    crowded = np.sin(gaussian * np.pi / 2)
+    long = _long_series(f, crowded)
+    if np.abs(np.interp(crowded, gaussian, short) - long).max() <= SHORT_SERIES_ERROR:
+        return short, gaussian
+    return long, crowded
+
+
+def _short_series(f: Callable[[Array], Array], gaussian: Array) -> Array:
+    z, weights = hermite_e.hermegauss(48)
+    hermite = hermite_e.hermevander(z, 20)[:, 1:]
+    values = f(np.clip(z, -REACH, REACH))
+    energy = (weights * values / np.abs(values).max() @ hermite) ** 2 / (weights @ hermite**2)
+    return np.asarray(polynomial.polyval(gaussian, [0, *energy / energy.sum()]))
+
+
+def _long_series(f: Callable[[Array], Array], gaussian: Array) -> Array:
+    """Sum the series from the increments of ``f``, which see a jump wherever it is."""
+    z = np.linspace(-REACH, REACH, 4097)
+    values, weights = f(z), np.exp(-(z**2) / 2)
+    values = values / np.abs(values).max()
+    values -= np.average(values, weights=weights)
+    variance = np.average(values**2, weights=weights)
+
+    z = (z[1:] + z[:-1]) / 2
+    steps = np.diff(values) * np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+    energy, before, hermite = np.zeros(LONG_SERIES + 1), np.zeros_like(z), np.ones_like(z)
+    for n in range(1, LONG_SERIES + 1):
+        energy[n] = (steps @ hermite) ** 2 / (n * variance)
+        before, hermite = hermite, (z * hermite - np.sqrt(n - 1) * before) / np.sqrt(n)
+    energy /= max(energy.sum(), 1.0)
+    # Beyond these terms the energy of a jump falls as n**-1.5, which has a closed sum.
+    x = -LONG_SERIES * np.log(np.maximum(gaussian, 1e-3))
+    rest = np.exp(-np.minimum(x, 200.0)) - np.sqrt(np.pi * x) * erfc(np.sqrt(x))
+    return np.asarray(polynomial.polyval(gaussian, energy) + (1 - energy.sum()) * rest)
