@@ -25,10 +25,17 @@ def batched_seconds(sampler: Sampler) -> list[float | None]:
     evaluations, seconds = sampler.totals()
     return [
         _probe(model)
-        if i and model.cost is None and model.comm is None and seconds[i] < CHEAP * evaluations[i]
+        if i
+        and model.cost is None
+        and _takes_batches(model)
+        and seconds[i] < CHEAP * evaluations[i]
         else None
         for i, model in enumerate(sampler.models)
     ]
+
+
+def _takes_batches(model: Model) -> bool:
+    return model.comm is None or (model.comm.size == 1 and model.batch_size != 1)
 
 
 def _probe(model: Model) -> float | None:

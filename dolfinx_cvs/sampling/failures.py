@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
+from dolfinx_cvs.sampling.interrupts import SolveAbandoned
 from dolfinx_cvs.sampling.model import Model, ShapeError
 from dolfinx_cvs.sampling.parallel import collectively
 
@@ -67,12 +68,12 @@ class Evaluator:
 
     def __call__(
         self, group: Group, team: Comm, start: int, theta: Array
-    ) -> tuple[Batch | None, Exception | None]:
+    ) -> tuple[Batch | None, BaseException | None]:
         """Return the draws that were dealt with, and the error that stopped the others."""
         seconds = np.zeros(len(group))
         pieces: list[Array | None] = []
         retried = 0
-        error: Exception | None = None
+        error: BaseException | None = None
         # A batch that fails is halved until the failing draw stands alone.
         todo = [(0, len(theta), 0)]
         unexplained: list[tuple[int, int, Exception]] = []
@@ -80,8 +81,8 @@ class Evaluator:
             first, last, attempt = todo.pop()
             try:
                 pieces.append(self._respond(group, team, theta[first:last], seconds))
-            except ShapeError as bug:
-                error = bug
+            except (ShapeError, SolveAbandoned) as final:
+                error = final
             except Exception as cause:
                 unexplained = [u for u in unexplained if not u[0] <= first < u[1]]
                 if last - first > 1:

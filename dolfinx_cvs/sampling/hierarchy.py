@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, overload
 
+from dolfinx_cvs.inputs.arguments import shown
 from dolfinx_cvs.inputs.fields import RandomField, same_fields_as
 from dolfinx_cvs.sampling.model import Model, as_model
 
@@ -22,6 +23,10 @@ class Hierarchy(Sequence[Model]):
     """
 
     def __init__(self, build: Callable[[Any], Model], settings: Iterable[Any]) -> None:
+        if not callable(build):
+            raise TypeError(f"build must be a function that makes a model, not {shown(build)}")
+        if not isinstance(settings, Iterable):
+            raise TypeError(f"settings must be a list, one for each level, not {shown(settings)}")
         self._build = build
         self._settings = list(settings)
         self._models: dict[int, Model] = {}
@@ -29,6 +34,14 @@ class Hierarchy(Sequence[Model]):
 
     def __len__(self) -> int:
         return len(self._settings)
+
+    def __iter__(self) -> Iterator[Model]:
+        # A sequence's own iterator would take an IndexError of ``build`` for the end.
+        return (self[level] for level in range(len(self)))
+
+    def index(self, value: Any, *limits: Any) -> int:
+        """Return the level of a model."""
+        return list(self).index(value, *limits)
 
     @overload
     def __getitem__(self, level: int) -> Model: ...
@@ -39,6 +52,8 @@ class Hierarchy(Sequence[Model]):
     def __getitem__(self, level: int | slice) -> Model | list[Model]:
         if isinstance(level, slice):
             return [self[i] for i in range(len(self))[level]]
+        if not -len(self) <= level < len(self):
+            raise IndexError(f"there is no level {level} among {len(self)}")
         level = range(len(self))[level]
         if level not in self._models:
             if level:

@@ -1,69 +1,108 @@
 """Whether the models of a run are those that a store was made with."""
 
-from collections.abc import Mapping
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.draws import SAMPLERS
+from dolfinx_cvs.sampling.comparison import close, is_noise, same_responses
 from dolfinx_cvs.sampling.failures import Batch
-from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.sampling.fingerprint import Fingerprint
+from dolfinx_cvs.sampling.model import Model, Review
 from dolfinx_cvs.sampling.store import Store, StoreError
 
-# Loose enough for an iterative solver on another number of ranks.
-TOLERANCE = 1e-6
 SEARCHED = 1000
 CHECK_SECONDS = 0.01
 
 
-def describe(model: Model) -> dict[str, Any]:
-    """Return a model's entry in the manifest. This may cost a collective solve."""
-    entry = {"name": model.name, "cost": model.cost, "dimension": model.dimension}
-    return (
-        entry
-        | {"known": None if model.known is None else model.known.tolist()}
-        | (model.fingerprint())
+@dataclass(frozen=True)
+class Doubt:
+    """Saved draws on which a model must show that it is the store's.
+
+    Attributes:
+        theta: The draws.
+        saved: Their responses, shape ``(draws, outputs)``.
+        changed: Whether the model's code or data is known to differ, which may be harmless.
+    """
+
+    theta: Array
+    saved: Array
+    changed: bool
+
+    def is_dispelled(self, evaluate: Callable[[Array], Array]) -> bool:
+        """Tell whether a model gives the saved responses, or is too noisy to give any twice."""
+        now = evaluate(self.theta)
+        if same_responses(self.saved, now, strict=self.changed):
+            return True
+        return not self.changed and is_noise(self.saved, now, evaluate(self.theta[::-1])[::-1])
+
+
+def find_doubt(store: Store, index: int, model: Model, fingerprint: Fingerprint) -> Doubt | None:
+    """Compare a model with the store's, and return what only an evaluation can decide.
+
+    Raises:
+        StoreError: If the model is plainly another.
+    """
+    if (stored := store.manifest["models"].get(str(index))) is None:
+        return None
+    if stored["dimension"] != model.dimension:
+        raise refusal(
+            store,
+            model,
+            f"it differs in its dimension, {model.dimension} for {stored['dimension']}",
+            " (If it was made by release 0.1.0 with variance_fraction=1, which then truncated the "
+            "field, give the field its former number of terms= to resume it.)"
+            * ("response" in stored),
+        )
+    if not close(stored.get("inputs"), fingerprint.inputs):
+        raise refusal(store, model, "it differs in its inputs")
+    before, now = stored.get("code", {}), fingerprint.code
+    changed = any(now[name] != before[name] for name in now.keys() & before.keys())
+    unwatched = (now.keys() ^ before.keys()) - fingerprint.logs
+    unwatched |= fingerprint.partly_seen & before.keys()
+    if not (changed or unwatched or fingerprint.hidden_state or fingerprint.outside_state):
+        return None
+    saved = _saved_responses(store, index, model.dimension)
+    return saved and Doubt(*saved, changed)
+
+
+def enter(store: Store, index: int, model: Model, fingerprint: Fingerprint, review: Review) -> None:
+    """Write a model's entry in the manifest."""
+    code, before = fingerprint.code, store.manifest["models"].get(str(index), {}).get("code", {})
+    if before and before.items() <= code.items():  # what was found volatile stays unwatched
+        code = before
+    entry = {
+        "name": model.name,
+        "cost": None if model.cost is None else float(model.cost),
+        "dimension": int(model.dimension),
+        "known": None if model.known is None else model.known.tolist(),
+        "inputs": fingerprint.inputs,
+        "code": code,
+        "review": asdict(review),
+    }
+    _replace(store, index, entry)
+
+
+def forget_volatile(store: Store, index: int, fingerprint: Fingerprint) -> None:
+    """Stop watching variables that the model changes itself, such as a count of its calls."""
+    entry = store.manifest["models"][str(index)]
+    steady = dict(sorted(entry["code"].items() & fingerprint.code.items()))
+    _replace(store, index, {**entry, "code": steady})
+
+
+def refusal(store: Store, model: Model, cause: str, hint: str = "") -> StoreError:
+    """Return the error for a model that is not the store's."""
+    return StoreError(
+        f"the store {store.path} was made for another model than {model.name}: {cause}. "
+        f"Use another directory.{hint}"
     )
 
 
-def register(store: Store, index: int, entry: Mapping[str, Any]) -> tuple[Array, Array] | None:
-    """Enter a model in the manifest, or compare it with the one that is there.
-
-    Returns:
-        Saved draws and their responses if only the model's code differs. That may be harmless,
-        so the caller evaluates them and hands the outcome to :func:`confirm`.
-    """
-    stored = store.manifest["models"].get(str(index))
-    if stored is not None:
-        for key in sorted((set(stored) | set(entry)) - {"name", "cost", "known", "code"}):
-            if not _close(stored.get(key), entry.get(key)):
-                raise _refusal(store, entry, f"it differs in its {key}")
-        code = entry.get("code", {})
-        if all(code.get(name) == digest for name, digest in stored.get("code", {}).items()):
-            entry = {**entry, "code": stored["code"]} if "code" in stored else entry
-        elif saved := _saved_responses(store, index, entry["dimension"]):
-            return saved
-    _enter(store, index, entry)
-    return None
-
-
-def confirm(store: Store, index: int, entry: Mapping[str, Any], saved: Array, now: Array) -> None:
-    """Accept changed code if it gives the saved responses."""
-    if not _close(saved, now.reshape(len(now), -1)):
-        raise _refusal(store, entry, "it gives another response to a saved draw")
-    _enter(store, index, entry)
-
-
-def forget_volatile(store: Store, index: int, code: Mapping[str, str]) -> None:
-    """Stop watching variables that the model changes itself, such as a count of its calls."""
-    entry = store.manifest["models"][str(index)]
-    steady = {name: digest for name, digest in entry["code"].items() if code.get(name) == digest}
-    _enter(store, index, {**entry, "code": steady})
-
-
-def _enter(store: Store, index: int, entry: Mapping[str, Any]) -> None:
-    store.update(models=store.manifest["models"] | {str(index): dict(entry)})
+def _replace(store: Store, index: int, entry: dict[str, Any]) -> None:
+    store.update(models=store.manifest["models"] | {str(index): entry})
 
 
 def _saved_responses(store: Store, index: int, dimension: int) -> tuple[Array, Array] | None:
@@ -81,20 +120,9 @@ def _saved_responses(store: Store, index: int, dimension: int) -> tuple[Array, A
                 break
     if not theta:
         return None
-    totals = np.sum(responses, axis=1)
+    # Each output in units of its own range, and unequally weighted, so that none cancels another.
+    ranges = np.ptp(responses, axis=0)
+    totals = responses @ (np.linspace(1, 2, len(ranges)) / np.where(ranges > 0, ranges, np.inf))
     quick = int(min(1.0, CHECK_SECONDS / (seconds or 1e-9)) * len(theta))
     rows = np.unique([totals.argmin(), totals.argmax(), *range(quick)])
     return np.array(theta)[rows], np.array(responses)[rows]
-
-
-def _close(a: Any, b: Any) -> bool:
-    if a is None or b is None or np.shape(a) != np.shape(b):
-        return False
-    return bool(np.allclose(a, b, rtol=TOLERANCE, atol=0.0))
-
-
-def _refusal(store: Store, entry: Mapping[str, Any], cause: str) -> StoreError:
-    return StoreError(
-        f"the store {store.path} was made for another model than {entry['name']}: {cause}. "
-        "Use another directory"
-    )

@@ -5,18 +5,32 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm
-from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.inputs.arguments import check_number, check_numbers, check_whole, is_list, shown
 from dolfinx_cvs.inputs.marginals import IndependentInputs, is_distribution
-from dolfinx_cvs.sampling.fingerprint import digests
+from dolfinx_cvs.sampling.comparison import same_responses
+from dolfinx_cvs.sampling.fingerprint import Fingerprint, fingerprint_of
+from dolfinx_cvs.sampling.interrupts import Interrupts
+from dolfinx_cvs.sampling.parallel import check_comm, collectively, lasting
 
 
 class ShapeError(ValueError):
     """A model returned an array of the wrong shape: a bug, so never retried or skipped."""
+
+
+@dataclass
+class Review:
+    """What a model has to say about itself, for a result's attributes of these names."""
+
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    truncation: list[dict[str, Any]] = field(default_factory=list)
+    held_fixed: list[str] = field(default_factory=list)
 
 
 class Model(ABC):
@@ -33,10 +47,13 @@ class Model(ABC):
         batch_size: The most draws to evaluate in one call. It is found by timing if ``None``.
         comm: The ranks that evaluate each draw together; ``None`` for each rank alone.
         oversampling: The default of ``m / n`` when this model is a control.
+        may_jump: Whether an output that has been constant so far may yet move, as a count of
+            rare events does.
     """
 
     comm: Comm | None = None
     oversampling = 20
+    may_jump = True
 
     def __init__(
         self,
@@ -47,26 +64,21 @@ class Model(ABC):
         known: Any = None,
         batch_size: int | None = None,
     ) -> None:
-        if dimension < 1:
+        if check_number("dimension", dimension) < 1:
             raise ValueError("a model needs at least one random input")
-        if cost is not None and not 0 <= cost < np.inf:
+        if cost is not None and not 0 <= check_number("cost", cost) < np.inf:
             raise ValueError(f"cost must be a finite number, zero or more, not {cost}")
-        if batch_size is not None and batch_size < 1:
-            raise ValueError(f"batch_size must be at least 1, not {batch_size}")
-        self.dimension = dimension
-        self.name = name or type(self).__name__
+        self.dimension = check_whole("dimension", dimension, 1)
+        self.name = str(name) if name else type(self).__name__
         self.cost = cost
         self.known = None if known is None else checked_moments(known)
-        self.batch_size = batch_size
+        self.batch_size = None if batch_size is None else check_whole("batch_size", batch_size, 1)
 
     def __call__(self, theta: Array) -> Array:
         """Map ``(batch, dimension)`` standard normals to ``(batch,)`` or ``(batch, outputs)``."""
-        theta = np.asarray(theta, dtype=float)
-        if theta.ndim != 2 or theta.shape[1] != self.dimension:
-            raise ShapeError(f"theta must have shape (batch, {self.dimension}), not {theta.shape}")
-        response = np.asarray(self.evaluate(theta))
-        if response.dtype.kind not in "biuf":
-            raise ShapeError(f"{self.name} must return real numbers, not {response.dtype}")
+        theta = self._checked_draws(theta)
+        with Interrupts.solving(alone=self.comm is None or self.comm.size == 1):
+            response = self._checked_numbers(self.evaluate(theta))
         if response.ndim not in (1, 2) or len(response) != len(theta):
             raise ShapeError(
                 f"{self.name} returned shape {response.shape} for {len(theta)} draws; "
@@ -80,6 +92,12 @@ class Model(ABC):
     def evaluate(self, theta: Array) -> Array:
         """Return the responses to a checked batch of draws."""
 
+    def in_batches(self, theta: Array) -> Array:
+        """Return the responses, shape ``(draws, outputs)``, from calls of the declared size."""
+        step = self.batch_size or len(theta)
+        parts = [self(theta[first : first + step]) for first in range(0, len(theta), step)]
+        return np.concatenate(parts).reshape(len(theta), -1)
+
     def prepare(self) -> None:  # noqa: B027
         """Do any work that precedes the first evaluation, so that it is not timed as one."""
 
@@ -87,15 +105,20 @@ class Model(ABC):
         """Return a context at whose end the user's objects have their former values again."""
         return nullcontext()
 
-    def fingerprint(self) -> dict[str, Any]:
-        """Return what tells this model from another one in a store, on any number of ranks."""
-        first, second = self(RandomDraws(0, "fingerprint", self.dimension)(0, 2)).reshape(2, -1)
-        # The change shows the spread beside a large offset; the floor keeps rounding out of it.
-        size = np.abs(first).sum()
-        return {
-            "outputs": first.size,
-            "response": [size, np.abs(second - first).sum() + 1e-4 * size],
-        }
+    def fingerprint(self) -> Fingerprint:
+        """Return what can be told of this model, on this rank, without evaluating it."""
+        return Fingerprint(hidden_state=True)
+
+    def review(self) -> Review:
+        """Return what a result should say about this model. Collective on its ranks."""
+        return Review()
+
+    def untruncated(self) -> Model | None:
+        """If fields were truncated by default, return the model with them whole.
+
+        Its one further variable picks what the fields lack, and picks nothing when it is zero.
+        """
+        return None
 
     def match_output(self, other: Model) -> None:  # noqa: B027
         """Express the response as ``other`` does, where it depends on the mesh."""
@@ -104,6 +127,24 @@ class Model(ABC):
     def to_function(self) -> Callable[[Array, str], Any] | None:
         """For a response that is a field, what makes a named ``Function`` of its values."""
         return None
+
+    def _checked_draws(self, theta: Any) -> Array:
+        draws = check_numbers("theta", theta)
+        if draws.ndim != 2 or draws.shape[1] != self.dimension:
+            raise ShapeError(f"theta must have shape (batch, {self.dimension}), not {draws.shape}")
+        return draws
+
+    def _checked_numbers(self, returned: Any) -> Array:
+        if np.ma.is_masked(returned):
+            raise FloatingPointError(f"{self.name} returned a masked value")
+        try:
+            response = np.asarray(returned)
+        except ValueError:
+            raise ShapeError(f"{self.name} returned rows of different lengths") from None
+        if response.dtype.kind not in "biuf":
+            found = shown(returned) if response.dtype == object else response.dtype
+            raise ShapeError(f"{self.name} must return real numbers, not {found}")
+        return response
 
 
 class FunctionModel(Model):
@@ -118,6 +159,9 @@ class FunctionModel(Model):
             twice the order to be estimated also sharpen the error bars.
         name: What reports call the model.
         batch_size: The most rows to give ``f`` at once; found by timing if ``None``.
+        comm: The ranks that call ``f`` together, with the same rows, as they must if it solves on a
+            mesh that they share. All must return the same response. By default each rank calls
+            ``f`` alone.
 
     Examples:
         >>> from scipy.stats import uniform
@@ -135,11 +179,14 @@ class FunctionModel(Model):
         known: Any = None,
         name: str | None = None,
         batch_size: int | None = None,
+        comm: Comm | None = None,
     ) -> None:
         if not callable(f):
-            raise TypeError(f"f must be a function, not {f!r}")
-        if is_distribution(inputs):
+            raise TypeError(f"f must be a function, not {shown(f)}")
+        if is_distribution(inputs) or not is_list(inputs):
             raise TypeError("inputs must be a list of distributions, even for a single input")
+        self._given_comm = comm
+        self.comm = None if comm is None else lasting(check_comm(comm))
         self.f = f
         self.inputs = list(inputs)
         self._physical = IndependentInputs(self.inputs)
@@ -148,15 +195,35 @@ class FunctionModel(Model):
 
     def evaluate(self, theta: Array) -> Array:
         """Return ``f`` of the physical values."""
-        return np.asarray(self.f(self._physical(theta)))
+        if self.comm is None or self.comm.size == 1:
+            return self._checked_numbers(self.f(self._physical(theta)))
+        with collectively(self.comm):
+            response = self._checked_numbers(self.f(self._physical(theta))).astype(float)
+        first = self.comm.bcast(response)
+        if np.isfinite(first).all() and self.comm.allreduce(not same_responses(first, response)):
+            raise ShapeError(
+                f"{self.name} returned different responses on the ranks of its comm: sum what "
+                "each rank has assembled with comm.allreduce, or broadcast the response"
+            )
+        return np.asarray(first)
 
     def physical(self, theta: Array) -> Array:
         """Return the physical values of draws, shape ``(batch, len(inputs))``."""
-        return self._physical(np.asarray(theta, dtype=float))
+        draws = check_numbers("theta", theta)
+        return self._physical(self._checked_draws(np.atleast_2d(draws))).reshape(draws.shape)
 
-    def fingerprint(self) -> dict[str, Any]:
-        """Describe the inputs and the code, without the cost of an evaluation."""
-        return {"inputs": self._physical.signature(), "code": digests(self.f)}
+    def fingerprint(self) -> Fingerprint:
+        """Describe the inputs and the code."""
+        return replace(fingerprint_of(self.f), inputs=self._physical.signature())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the private communicator. Of the user's, only MPI's own can be pickled."""
+        return vars(self) | {"comm": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        given = state.get("_given_comm")
+        self.comm = None if given is None else lasting(given)
 
 
 class _Foreign(Model):
@@ -170,10 +237,10 @@ class _Foreign(Model):
         self._model = model
 
     def evaluate(self, theta: Array) -> Array:
-        return np.asarray(self._model(theta.copy()))
+        return self._checked_numbers(self._model(theta.copy()))
 
-    def fingerprint(self) -> dict[str, Any]:
-        return {"code": digests(self._model)}
+    def fingerprint(self) -> Fingerprint:
+        return fingerprint_of(self._model)
 
 
 def as_model(candidate: Any) -> Model:
@@ -182,7 +249,7 @@ def as_model(candidate: Any) -> Model:
         return candidate
     if not (callable(candidate) and hasattr(candidate, "dimension")):
         raise TypeError(
-            f"{candidate!r} is not a model: it must be callable and have a dimension. "
+            f"{shown(candidate)} is not a model: it must be callable and have a dimension. "
             "Wrap a plain function in FunctionModel"
         )
     return _Foreign(candidate)
@@ -190,9 +257,9 @@ def as_model(candidate: Any) -> Model:
 
 def checked_moments(known: Any) -> Array:
     """Return exact moments as an array of shape ``(orders,)`` or ``(orders, outputs)``."""
-    moments = np.atleast_1d(np.asarray(known, dtype=float))
+    moments = np.atleast_1d(check_numbers("known", known, "(mean, variance, third, ...)"))
     if moments.ndim > 2 or not moments.size or not np.isfinite(moments).all():
-        raise ValueError(f"known must be finite (mean, variance, third, ...), not {known}")
+        raise ValueError(f"known must be finite (mean, variance, third, ...), not {shown(known)}")
     if (moments[1::2] < 0).any():
-        raise ValueError(f"known has a negative variance or other even moment: {known}")
+        raise ValueError(f"known has a negative variance or other even moment: {shown(known)}")
     return moments

@@ -8,6 +8,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm
+from dolfinx_cvs.inputs.arguments import check_number, shown
+from dolfinx_cvs.sampling.interrupts import SolveAbandoned
 
 T = TypeVar("T")
 
@@ -40,6 +42,15 @@ class SerialComm:
 _duplicates: dict[tuple[int, ...], Comm] = {}
 
 
+def check_comm(comm: Any) -> Comm:
+    """Return an argument that must be a communicator."""
+    if hasattr(comm, "tompi4py"):  # PETSc's
+        comm = comm.tompi4py()
+    if not (isinstance(comm, SerialComm) or (MPI and isinstance(comm, MPI.Comm) and comm)):
+        raise TypeError(f"comm must be an MPI communicator, such as mesh.comm, not {shown(comm)}")
+    return comm
+
+
 def lasting(comm: Comm) -> Comm:
     """Return a private communicator with the same ranks. Collective the first time.
 
@@ -58,7 +69,7 @@ def world(comm: Comm | None = None) -> Comm:
     """Return the communicator for a run on ``comm``, which defaults to ``COMM_WORLD``."""
     if comm is None:
         comm = SerialComm() if MPI is None else MPI.COMM_WORLD
-    return lasting(comm)
+    return lasting(check_comm(comm))
 
 
 def split(comm: Comm, ranks_per_solve: int) -> Comm:
@@ -70,10 +81,11 @@ def split(comm: Comm, ranks_per_solve: int) -> Comm:
         comm: All ranks of the run.
         ranks_per_solve: The size of a team.
     """
-    if ranks_per_solve not in range(1, comm.size + 1):
+    comm = check_comm(comm)
+    if check_number("ranks_per_solve", ranks_per_solve) not in range(1, comm.size + 1):
         raise ValueError(
             f"ranks_per_solve must be a whole number from 1 to the {comm.size} ranks at hand, "
-            f"not {ranks_per_solve}"
+            f"not {shown(ranks_per_solve)}"
         )
     return comm.Split(comm.rank // int(ranks_per_solve), comm.rank)
 
@@ -90,7 +102,7 @@ def ranks_within(inner: Comm, outer: Comm) -> tuple[int, ...]:
 def check_team(comm: Comm, team: Comm) -> None:
     """Check that the ranks of a model's communicator all take part in the run."""
     if MPI.UNDEFINED in ranks_within(team, comm):
-        raise ValueError("the mesh lives on ranks that are not in comm")
+        raise ValueError("the model's mesh or comm has ranks that are not in comm")
 
 
 def same_ranks(a: Comm, b: Comm) -> bool:
@@ -106,10 +118,10 @@ def summed(comm: Comm, local: Any) -> Array:
     return total
 
 
-def portable(error: Exception) -> Exception:
+def portable(error: BaseException) -> BaseException:
     """Return an exception that survives being sent to another rank."""
     try:
-        copy: Exception = pickle.loads(pickle.dumps(error))
+        copy: BaseException = pickle.loads(pickle.dumps(error))
         return copy
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
@@ -122,10 +134,10 @@ def collectively(comm: Comm) -> Iterator[None]:
     The ranks meet at the end of the block, so the block must not fail on some of them only before
     a collective call of its own.
     """
-    failure: Exception | None = None
+    failure: BaseException | None = None
     try:
         yield
-    except Exception as error:
+    except (Exception, SolveAbandoned) as error:
         failure = error
     except SystemExit as error:
         failure = RuntimeError(f"sys.exit({error.code!r}) was called")

@@ -16,7 +16,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.draws import SAMPLERS, Draws
 from dolfinx_cvs.sampling.failures import Batch, Evaluator, SampleError
-from dolfinx_cvs.sampling.interrupts import Interrupts
+from dolfinx_cvs.sampling.interrupts import Interrupts, SolveAbandoned
 from dolfinx_cvs.sampling.model import Model, ShapeError
 from dolfinx_cvs.sampling.parallel import SerialComm, portable
 from dolfinx_cvs.sampling.progress import Progress
@@ -39,7 +39,7 @@ class _Outcome:
 
     tallies: dict[Group, Tally] = field(default_factory=dict)
     shape: tuple[int, ...] | None = None
-    error: Exception | None = None
+    error: BaseException | None = None
     interruption: str | None = None
 
     def __add__(self, other: _Outcome) -> _Outcome:
@@ -52,7 +52,7 @@ class _Outcome:
             _merged(self.tallies, other.tallies),
             other.shape if self.shape is None else self.shape,
             min(errors, key=lambda error: getattr(error, "sample", -1), default=None),
-            self.interruption or other.interruption,
+            max(self.interruption, other.interruption, key=lambda reason: len(reason or "")),
         )
 
 
@@ -199,6 +199,8 @@ class Sampler:
                 batch, error = self._evaluator(
                     group, team, first, draws(first, min(first + size, stop))
                 )
+                if isinstance(error, SolveAbandoned):
+                    outcome.interruption, error = str(error), None
                 outcome.error = outcome.error or error
                 if batch is None or team.rank:
                     continue

@@ -12,14 +12,26 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
+
 from dolfinx_cvs._typing import Array, Comm, Group
+from dolfinx_cvs.inputs.arguments import check_choice, shown
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling import identity
+from dolfinx_cvs.sampling.agreement import check_ranks_agree
 from dolfinx_cvs.sampling.clock import working_time
 from dolfinx_cvs.sampling.failures import POLICIES
-from dolfinx_cvs.sampling.interrupts import Interrupts
+from dolfinx_cvs.sampling.interrupts import Interrupts, SolveAbandoned
 from dolfinx_cvs.sampling.model import Model
-from dolfinx_cvs.sampling.parallel import check_same, check_team, collectively, on_root, same_ranks
+from dolfinx_cvs.sampling.parallel import (
+    SerialComm,
+    check_same,
+    check_team,
+    collectively,
+    lasting,
+    on_root,
+    same_ranks,
+)
 from dolfinx_cvs.sampling.progress import Progress
 from dolfinx_cvs.sampling.sampler import Sampler
 from dolfinx_cvs.sampling.store import Store, StoreError
@@ -40,15 +52,16 @@ class RunOptions:
     def check(self) -> None:
         """Reject bad arguments."""
         if self.seed is not None and not (isinstance(self.seed, Integral) and int(self.seed) >= 0):
-            raise ValueError(f"seed must be a whole number, zero or more, not {self.seed!r}")
+            raise ValueError(f"seed must be a whole number, zero or more, not {shown(self.seed)}")
         if self.max_time is not None and not (
             isinstance(self.max_time, Real) and self.max_time > 0
         ):
             raise ValueError(
-                f"max_time must be a positive number of seconds, not {self.max_time!r}"
+                f"max_time must be a positive number of seconds, not {shown(self.max_time)}"
             )
-        if self.on_failure not in POLICIES:
-            raise ValueError(f"on_failure must be one of {POLICIES}, not {self.on_failure!r}")
+        check_choice("on_failure", self.on_failure, POLICIES)
+        if self.store is not None and not isinstance(self.store, str | os.PathLike):
+            raise TypeError(f"store must be the path of a directory, not {shown(self.store)}")
 
 
 class Session:
@@ -59,6 +72,7 @@ class Session:
         comm: All ranks of the run.
         state: What the driver saved with its last plan.
         setup_seconds: The CPU time spent on set-up.
+        warnings: What was found when the models were added.
     """
 
     def __init__(self, sampler: Sampler, cleanup: ExitStack) -> None:
@@ -67,6 +81,7 @@ class Session:
         self.comm = sampler.comm
         self.state: dict[str, Any] = self.with_store(lambda s: s.manifest.get("state")) or {}
         self.setup_seconds = 0.0
+        self.warnings: list[str] = []
         self._start = time.perf_counter()
         self._watched: list[int] = []
 
@@ -88,7 +103,10 @@ class Session:
         return None if store is None else on_root(self.comm, lambda: function(store))
 
     def add(self, model: Model) -> None:
-        """Check a model against the others and against the store, and number it."""
+        """Check a model against the others, the other ranks' and the store's, and number it.
+
+        Until the run ends, it reports a field at the nodes of the first model.
+        """
         models = self.sampler.models
         check_same(self.comm, dimension=model.dimension)
         with collectively(self.comm):
@@ -104,7 +122,10 @@ class Session:
                     raise ValueError("distributed meshes must all be on the same ranks")
         self._cleanup.enter_context(model.borrowed())
         with self.setting_up(), collectively(self.comm):
+            model.match_output(models[0] if models else model)
             model.prepare()
+        with self.setting_up():
+            self.warnings += check_ranks_agree(self.comm, model)
         if self.sampler.store:
             self._register(len(models), model)
         models.append(model)
@@ -161,19 +182,34 @@ class Session:
             store.update(shape=list(self.sampler.shape))
         while self._watched:
             index = self._watched.pop()
-            identity.forget_volatile(store, index, self.sampler.models[index].fingerprint()["code"])
+            identity.forget_volatile(store, index, self.sampler.models[index].fingerprint())
 
     def _register(self, index: int, model: Model) -> None:
+        store = self.sampler.store
+        assert store is not None
         with collectively(self.comm):
-            entry = identity.describe(model)
-        if doubt := self.with_store(lambda store: identity.register(store, index, entry)):
-            theta, saved = doubt
+            fingerprint, review = model.fingerprint(), model.review()
+        doubt = on_root(self.comm, lambda: identity.find_doubt(store, index, model, fingerprint))
+        if doubt is not None:
+            team = SerialComm() if model.comm is None else lasting(model.comm)
+
+            def evaluate(theta: Array) -> Array:
+                with collectively(team):
+                    response = model.in_batches(theta)
+                return np.asarray(team.bcast(response))  # so that all come to one verdict
+
             with collectively(self.comm):
-                if model.comm is not None or self.comm.rank == 0:
-                    now = model(theta)
-            self.with_store(lambda store: identity.confirm(store, index, entry, saved, now))
-        if "code" in entry:
-            self._watched.append(index)
+                if team.allreduce(self.comm.rank == 0):
+                    try:
+                        same = doubt.is_dispelled(evaluate)
+                    except Exception as error:
+                        cause = f"it fails on a saved draw ({type(error).__name__}: {error})"
+                        raise identity.refusal(store, model, cause) from error
+                    if not same:
+                        cause = "it gives another response to a saved draw"
+                        raise identity.refusal(store, model, cause)
+        on_root(self.comm, lambda: identity.enter(store, index, model, fingerprint, review))
+        self._watched.append(index)
 
 
 @contextmanager
@@ -206,7 +242,10 @@ def open_session(
             settings = {**settings, "sampler": points, "generator": generator}
             fresh = on_root(comm, lambda: opened.open(settings, seed, fresh))
         arguments = (order, folds, points, options.on_failure, interrupts, progress, store)
-        yield Session(Sampler([], comm, fresh, *arguments), stack)
+        try:
+            yield Session(Sampler([], comm, fresh, *arguments), stack)
+        except SolveAbandoned as error:
+            raise RuntimeError(f"the run ended during its set-up: {error}") from error
 
 
 def _close(comm: Comm, store: Store) -> None:

@@ -22,6 +22,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.inputs.arguments import shown
 from dolfinx_cvs.sampling import records
 from dolfinx_cvs.sampling.failures import Batch
 from dolfinx_cvs.sampling.ranges import Ranges
@@ -45,6 +46,8 @@ class Store:
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"store must be the path of a directory, not {shown(path)}")
         self.path = Path(path)
         self.manifest: dict[str, Any] = {}
         self._lock: int | None = None
