@@ -27,10 +27,10 @@ if TYPE_CHECKING:
     from dolfinx_cvs.fem.jit import compile_expression
     from dolfinx_cvs.fem.linear import LinearModel
     from dolfinx_cvs.fem.nonlinear import NonlinearModel
-    from dolfinx_cvs.fem.parameters import Region
     from dolfinx_cvs.fem.petsc import SolverError
     from dolfinx_cvs.fem.points import FieldValue, PointValue
     from dolfinx_cvs.fem.refinement import h_hierarchy, p_hierarchy, quadrature_space
+    from dolfinx_cvs.fem.regions import Region
 
 __version__ = "0.1.0"
 
@@ -39,7 +39,7 @@ _IN_FEM = {
     "LinearModel": "linear",
     "NonlinearModel": "nonlinear",
     "PointValue": "points",
-    "Region": "parameters",
+    "Region": "regions",
     "SolverError": "petsc",
     "compile_expression": "jit",
     "h_hierarchy": "refinement",

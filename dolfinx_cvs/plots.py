@@ -163,7 +163,7 @@ def modes(field: cvs.RandomField, points: Array, count: int = 6) -> Any:
             as seen along the last.
         count: The most modes.
     """
-    values = field.modes(points)[:, :count]
+    values = field.modes(points)[:, : min(count, field.dimension - field.is_whole)]
     rows = -(-values.shape[1] // 3)
     figure, axes = plt.subplots(
         rows, 3, figsize=(10, 2.4 * rows), layout="constrained", squeeze=False

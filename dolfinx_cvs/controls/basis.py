@@ -76,7 +76,9 @@ class Basis:
         model = self._model
         draws = RandomDraws(0, "greedy", model.dimension)
         for step in range(size - len(self.vectors)):
-            candidates = draws(step * CANDIDATES, (step + 1) * CANDIDATES)
+            candidates = model._parameters.without_remainders(
+                draws(step * CANDIDATES, (step + 1) * CANDIDATES)
+            )
             residuals = [self._residual(theta) for theta in candidates]
             if max(residuals) < GREEDY_TOLERANCE:
                 return

@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.perturbation import ArrayModel, Intervening, Linear, Quadratic
 from dolfinx_cvs.controls.reduced_model import ReducedModel
-from dolfinx_cvs.sampling.model import Model, as_model
+from dolfinx_cvs.inputs.arguments import check_choice, check_whole, shown
+from dolfinx_cvs.sampling.model import Model
 from dolfinx_cvs.sampling.threads import one_blas_thread
 
 if TYPE_CHECKING:
@@ -33,21 +34,25 @@ def is_finite_element(model: Model) -> bool:
 
 def expansion_of(model: Any) -> Derivatives:
     """Return the lazily computed derivatives of a finite element model."""
-    if not is_finite_element(model):
-        raise TypeError(
-            f"controls are derived from a LinearModel or a NonlinearModel, not {model!r}"
-        )
     from dolfinx_cvs.fem.derivatives import Derivatives
 
     return Derivatives(model)
+
+
+def _checked(model: Any) -> Model:
+    if not (isinstance(model, Model) and is_finite_element(model)):
+        raise TypeError(
+            f"controls are derived from a LinearModel or a NonlinearModel, not {shown(model)}"
+        )
+    return model
 
 
 def _builder(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatenate[Model, P], T]:
     """Run a builder on one BLAS thread, and leave the model's parameters as they were."""
 
     @functools.wraps(function)
-    def build(model: Model, /, *arguments: P.args, **keywords: P.kwargs) -> T:
-        with one_blas_thread(), as_model(model).borrowed():
+    def build(model: Model, *arguments: P.args, **keywords: P.kwargs) -> T:
+        with one_blas_thread(), _checked(model).borrowed():
             return function(model, *arguments, **keywords)
 
     return build
@@ -136,8 +141,7 @@ def intervening(model: Model, kind: int = 2) -> Model:
             with the sign of the gradient (Acevedo's thesis, 2.1.2.1). With 2, it matches the
             Hessian's diagonal, up to three times that variability (the 2024 paper, appendix B).
     """
-    if kind not in (1, 2):
-        raise ValueError(f"kind must be 1 or 2, not {kind!r}")
+    kind = check_whole("kind", kind, 1, 2)
     expansion = expansion_of(model)
     gradient, variability = expansion.gradient, expansion.model._parameters.variability()
     exponents = np.sign(gradient) * variability
@@ -178,10 +182,10 @@ def reduced(
         ValueError: If the forms do not depend on the parameters through pointwise factors, or a
             field is a Dirichlet value.
     """
-    if basis not in ("sensitivity", "greedy", "both"):
-        raise ValueError(f"basis must be 'sensitivity', 'greedy' or 'both', not {basis!r}")
-    if order not in (1, 2) or min(size or 1, patches or 1) < 1 or 0 in (size, patches):
-        raise ValueError("order must be 1 or 2, and size and patches at least 1")
+    check_choice("basis", basis, ("sensitivity", "greedy", "both"))
+    order = check_whole("order", order, 1, 2)
+    size = None if size is None else check_whole("size", size, 1)
+    patches = None if patches is None else check_whole("patches", patches, 1)
     return reduce(expansion_of(model), basis, order, adjoint, size, patches)
 
 

@@ -16,9 +16,9 @@ from dolfinx import fem, la
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Patches
+from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.linear import LinearModel
 from dolfinx_cvs.fem.meshes import cell_counts, cell_quadrature
-from dolfinx_cvs.fem.parameters import values_of
 from dolfinx_cvs.sampling.parallel import summed
 
 UNIFORM_SHARE = 0.1

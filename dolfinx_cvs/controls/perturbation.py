@@ -12,6 +12,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls import closed_form
+from dolfinx_cvs.sampling.fingerprint import Fingerprint, digest
 from dolfinx_cvs.sampling.model import Model
 from dolfinx_cvs.statistics.power_sums import nonzero
 
@@ -42,6 +43,10 @@ class ArrayModel(Model):
             known = known[:usable].reshape(-1, *self._shape)
         batch_size = int(np.clip(2**21 // (dimension + np.prod(self._shape)), 1, 8192))
         super().__init__(dimension, name=str(arrays["name"]), known=known, batch_size=batch_size)
+
+    def fingerprint(self) -> Fingerprint:
+        """Digest the arrays."""
+        return Fingerprint(code={"arrays": digest(self.arrays.values())})
 
 
 def _with_units(standard: Array, value: Array, unit: Array) -> Array:

@@ -15,10 +15,10 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
 from dolfinx_cvs.fem.jit import compile_form
 from dolfinx_cvs.fem.meshes import cell_counts
-from dolfinx_cvs.fem.parameters import values_of
 from dolfinx_cvs.fem.separation import SeparatedForm, Variables
 from dolfinx_cvs.inputs import features
 

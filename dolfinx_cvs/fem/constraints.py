@@ -8,7 +8,8 @@ from dolfinx import fem
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import local_size
-from dolfinx_cvs.fem.parameters import values_of
+from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.inputs.arguments import is_list, shown
 
 
 class Constraints:
@@ -20,11 +21,13 @@ class Constraints:
     """
 
     def __init__(self, bcs: Sequence[fem.DirichletBC], space: fem.FunctionSpace) -> None:
+        if not is_list(bcs):
+            raise TypeError(f"bcs must be a list of DirichletBC, not {shown(bcs)}")
         self.bcs = list(bcs)
         self.fixed = np.zeros(local_size(space), dtype=bool)
         for bc in self.bcs:
             if not isinstance(bc, fem.DirichletBC):
-                raise TypeError(f"bcs must be a list of DirichletBC, and holds {bc!r}")
+                raise TypeError(f"bcs must be a list of DirichletBC, and holds {shown(bc)}")
             if not space._cpp_object.contains(bc.function_space):
                 raise ValueError("a Dirichlet condition is not on the function space of u")
             self.fixed[bc.dof_indices()[0]] = True

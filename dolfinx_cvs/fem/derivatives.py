@@ -20,7 +20,7 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
 from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.base import FiniteElementModel
-from dolfinx_cvs.fem.parameters import values_of
+from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.system import LinearSystem
 from dolfinx_cvs.sampling.parallel import summed
 

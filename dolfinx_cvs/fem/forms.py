@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
@@ -82,3 +82,9 @@ def inputs_of(forms: Iterable[ufl.Form]) -> list[Any]:
     """Return the functions and constants that forms depend on."""
     found = (item for form in forms for item in (*form.coefficients(), *form.constants()))
     return list({id(item): item for item in found}.values())
+
+
+def has_branches(forms: Iterable[ufl.Form]) -> bool:
+    """Tell whether any of some forms can be constant for some arguments and not for others."""
+    kinds = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs
+    return any(extract_type(form, kind) for form in forms for kind in kinds)

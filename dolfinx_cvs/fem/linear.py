@@ -15,12 +15,13 @@ from dolfinx import fem
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import LocalForm, MappedForm, Pattern
 from dolfinx_cvs.fem.base import FiniteElementModel, checked_form
-from dolfinx_cvs.fem.forms import inputs_of, pinned, total
+from dolfinx_cvs.fem.coefficients import Snapshot
+from dolfinx_cvs.fem.forms import inputs_of, is_part_of, pinned, total
 from dolfinx_cvs.fem.meshes import cell_counts
-from dolfinx_cvs.fem.parameters import values_of
+from dolfinx_cvs.fem.petsc import checked_options
 from dolfinx_cvs.fem.separation import NotSeparableError, SeparatedForm, Variables
 from dolfinx_cvs.fem.system import LinearSystem
-from dolfinx_cvs.fem.tuning import Trial, suits_native_factors, tune
+from dolfinx_cvs.fem.tuning import Trial, check_uniqueness, suits_native_factors, tune
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.sampling.threads import one_blas_thread
 
@@ -32,8 +33,8 @@ class LinearModel(FiniteElementModel):
     """The solution of ``a(u, v) = L(v)`` as a function of uncertain coefficients.
 
     The mesh's communicator decides which ranks solve each sample together. The model writes into
-    the user's own ``u`` and parameters. A call leaves its last draw in them; a run puts the
-    parameters back.
+    the user's own ``u`` and parameters. A call leaves its last draw in them; a run puts their
+    values back.
 
     Args:
         a: The bilinear UFL form.
@@ -66,17 +67,17 @@ class LinearModel(FiniteElementModel):
         cost: float | None = None,
     ) -> None:
         self._forms = checked_form("a", a, 2, u), checked_form("L", L, 1, u)
-        if any(u is other for other in inputs_of(self._forms)):
+        if any(is_part_of(other, u) for other in inputs_of(self._forms)):
             raise ValueError("a and L must not contain the solution u: use NonlinearModel")
         super().__init__(self._forms, u, output, parameters, bcs, name, cost)
-        self._options = petsc_options
+        self._options = checked_options(petsc_options)
         self._kernels = [LocalForm(form, u.function_space) for form in self._forms]
         assert self._kernels[0].pattern is not None
         self._pattern: Pattern = self._kernels[0].pattern
         self._assemblers: list[LocalForm | MappedForm] = list(self._kernels)
         self._variables = Variables(self._parameters.coefficients)
         self._system: LinearSystem | None = None
-        self._snapshots: list[tuple[Array, Array]] = []
+        self._tuned_for: Snapshot | None = None
         fixed, rows, columns = self._constraints.fixed, self._pattern.rows, self._pattern.columns
         places = np.flatnonzero(fixed[columns] & ~fixed[rows])
         self._coupling = places, rows[places], columns[places]
@@ -84,36 +85,31 @@ class LinearModel(FiniteElementModel):
     @property
     def solver(self) -> str:
         """How samples are assembled and solved, in words."""
-        self.prepare()
+        with self.borrowed():
+            self._ensure_solver()
         assembly = "a sparse map" if isinstance(self._assemblers[0], MappedForm) else "kernels"
         return f"assembly by {assembly}, solves by {self._ready.strategy.name}"
 
     def prepare(self) -> None:
-        """Precompute the assembly and choose the solver, once. Collective."""
-        if self._system is not None:
-            unchanged = all(np.array_equal(*pair) for pair in self._snapshots)
-            if self._snapshots and not self._agreed(unchanged):
-                # The user has changed something that the maps were made from, and may do so again.
-                self._assemblers, self._snapshots = list(self._kernels), []
-                self._system.strategy.rtol = min(self._system.strategy.rtol, 1e-11)
+        """Precompute the assembly and choose the solver, unless nothing has changed. Collective."""
+        if self._system is not None and self._is_tuned():
             return
+        self.close()
         with one_blas_thread():
             self._assign(RandomDraws(0, "assembly", self.dimension)(0, 1)[0])
             self._assemblers = [self._mapped(kernel) or kernel for kernel in self._kernels]
-            ours = {id(coefficient) for coefficient in self._parameters.coefficients}
-            watched = [values_of(c) for c in inputs_of(self._forms) if id(c) not in ours]
-            watched.append(self.u.function_space.mesh.geometry.x)
-            self._snapshots = [(array, array.copy()) for array in watched]
             nominal = self._trial(np.zeros(self.dimension))
             space, fixed = self.u.function_space, self._constraints.fixed
             renumber = not self._options and suits_native_factors(space)
             system = LinearSystem(space, self._pattern, fixed, nominal.entries, renumber)
+            smooth = self._parameters.without_remainders
             try:
-                self._start = tune(system, nominal, self._trial, self._options)
+                self._start = tune(system, nominal, self._trial, smooth, self._options)
+                self._solver_warnings = check_uniqueness(system, nominal)
             except Exception:
                 system.destroy()
                 raise
-            self._system = system
+            self._system, self._tuned_for = system, self._fixed_values()
 
     def close(self) -> None:
         """Free the PETSc objects now. Collective; the model sets them up again if it is used."""
@@ -125,6 +121,17 @@ class LinearModel(FiniteElementModel):
     def _ready(self) -> LinearSystem:
         assert self._system is not None
         return self._system
+
+    def _is_tuned(self) -> bool:
+        return self._tuned_for is not None and self._agreed(not any(self._tuned_for.changes()))
+
+    def _ensure_solver(self) -> None:
+        if self._system is None:
+            self.prepare()
+        elif self._tuned_for is not None and not self._is_tuned():
+            # The user may change it before every call, so tuning anew is left to the next run.
+            self._assemblers, self._start, self._tuned_for = list(self._kernels), None, None
+            self._system.distrust_trials()
 
     def _agreed(self, condition: bool) -> bool:
         return condition if self.comm.size == 1 else bool(self.comm.allreduce(condition, MPI.LAND))
@@ -187,5 +194,6 @@ class LinearModel(FiniteElementModel):
         return total([ufl.replace(a, {a.arguments()[1]: self.u}), -load])
 
     def _linearised(self) -> LinearSystem:
+        self.prepare()
         self.solve()
         return self._ready

@@ -1,5 +1,6 @@
 """Geometry of a mesh that does not depend on how it is partitioned."""
 
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -8,10 +9,9 @@ import basix
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.sampling.parallel import lasting
+from dolfinx_cvs.inputs.boxes import lumped_rule
+from dolfinx_cvs.sampling.parallel import lasting, summed
 
-POINTS_PER_LENGTH = 6
-FEWEST_NODES = 800
 CELLS_AT_ONCE = 2**15
 
 
@@ -37,59 +37,38 @@ def cell_quadrature(mesh: Any, cells: Array, degree: int) -> tuple[Array, Array]
     table = linear.tabulate(1, reference)[..., 0]
     nodes = mesh.geometry.dofmaps[0][cells, : linear.dim]
     vertices = mesh.geometry.x[nodes, : mesh.geometry.dim]
-    jacobian = np.einsum("tpv,cvx->cpxt", table[1 : tdim + 1], vertices)
+    jacobian = np.einsum("tpv,cvx->cpxt", table[1 : tdim + 1], vertices - vertices[:, :1])
     volume = np.sqrt(np.abs(np.linalg.det(jacobian.mT @ jacobian)))
     return table[0] @ vertices, weights * volume
+
+
+def cell_volumes(mesh: Any, cells: Array) -> Array:
+    """Return the volumes of cells, as if they had flat sides."""
+    chunks = np.array_split(cells, len(cells) // CELLS_AT_ONCE + 1)
+    return np.concatenate([cell_quadrature(mesh, chunk, 1)[1][:, 0] for chunk in chunks])
+
+
+def bounding_box(mesh: Any, cells: Array) -> Array:
+    """Return the lowest and the highest corner of some cells of all ranks."""
+    nodes = mesh.geometry.x[np.unique(mesh.geometry.dofmaps[0][cells]), : mesh.geometry.dim]
+    bounds = np.max([-nodes, nodes], axis=1, initial=-np.inf)
+    team_of(mesh).Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    return np.array([-bounds[0], bounds[1]])
 
 
 def lumped_quadrature(mesh: Any, cells: Array, lengths: Array, most: int) -> tuple[Array, Array]:
     """Return a rule of at most ``most`` points over some owned cells, the same on all ranks.
 
-    The cells' quadrature points are lumped into the boxes of a regular grid, each at its centre of
-    mass. The grid follows the correlation ``lengths``, so the cost is linear in the cells.
+    The cells' quadrature points are lumped into the boxes of a regular grid that follows the
+    correlation ``lengths``, so the cost is linear in the cells.
     """
-    comm, axes = team_of(mesh), mesh.geometry.dim
-    total = comm.allreduce(len(cells))
-    if not total:
-        raise ValueError("the region of a random field has no cells")
+    comm = team_of(mesh)
     # A coarse mesh needs several points in each cell to resolve a field that is finer.
-    per_axis = int(np.ceil((16 * most / total) ** (1 / mesh.topology.dim)))
+    per_axis = int(np.ceil((16 * most / comm.allreduce(len(cells))) ** (1 / mesh.topology.dim)))
     degree = 2 * min(per_axis, 24) - 1
     chunks = np.array_split(cells, len(cells) // CELLS_AT_ONCE + 1)
     rules = [cell_quadrature(mesh, chunk, degree) for chunk in chunks]
-    points = np.concatenate([x.reshape(-1, axes) for x, _ in rules])
+    points = np.concatenate([x.reshape(-1, mesh.geometry.dim) for x, _ in rules])
     weights = np.concatenate([w.ravel() for _, w in rules])
-
-    corners = mesh.geometry.x[np.unique(mesh.geometry.dofmaps[0][cells]), :axes]
-    bounds = np.array([-corners.min(axis=0, initial=np.inf), corners.max(axis=0, initial=-np.inf)])
-    comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
-    low, extent = -bounds[0], bounds.sum(axis=0)
-    position = (points - low) / np.where(extent > 0, extent, 1.0)
-
-    def lump(counts: Array) -> Array:
-        # The nudge puts a point on a box's face into the same box on every rank.
-        boxes = np.minimum((position * counts + 1e-7).astype(int), counts - 1)
-        box = np.ravel_multi_index(tuple(boxes.T), tuple(counts))
-        sums = np.array(
-            [np.bincount(box, weights * x, counts.prod()) for x in (1.0, *points.T)], float
-        )
-        comm.Allreduce(MPI.IN_PLACE, sums)
-        return sums[:, sums[0] > 0]
-
-    natural = _grid(extent / lengths * POINTS_PER_LENGTH, None)
-    wanted = int(np.clip(natural.prod(dtype=float), min(FEWEST_NODES, most), most))
-    counts = _grid(extent / lengths, wanted)
-    sums = lump(counts)
-    if 2 * sums.shape[1] < wanted:  # a thin or hollow domain leaves most boxes empty
-        finer = lump(_grid(extent / lengths, int(0.8 * wanted * counts.prod() / sums.shape[1])))
-        sums = finer if finer.shape[1] <= most else sums
-    return (sums[1:] / sums[0]).T, sums[0]
-
-
-def _grid(sides: Array, boxes: int | None) -> Array:
-    """Return boxes per axis: ``sides`` rounded up, or in their ratio and at most ``boxes``."""
-    if boxes is None:
-        return np.ceil(np.maximum(sides - 1e-9, 1.0)).astype(int)
-    factors = np.geomspace(1, boxes + 1, 2000)[:, None] * 1.0000001
-    counts = np.maximum(factors * sides / sides.max(), 1.0).astype(int)
-    return np.asarray(counts[counts.prod(axis=1, dtype=float) <= boxes][-1])
+    bounds = bounding_box(mesh, cells)
+    return lumped_rule(points, weights, bounds, lengths, most, partial(summed, comm))

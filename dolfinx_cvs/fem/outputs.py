@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -10,10 +12,12 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.coefficients import is_among
 from dolfinx_cvs.fem.forms import in_terms_of
 from dolfinx_cvs.fem.jit import compile_form
 from dolfinx_cvs.fem.meshes import team_of
 from dolfinx_cvs.fem.points import FieldValue, Nodes, PointValue, Probe, padded
+from dolfinx_cvs.inputs.arguments import shown
 from dolfinx_cvs.sampling.parallel import summed
 
 
@@ -58,11 +62,28 @@ class Outputs:
             values[place] = fem.assemble_scalar(form)
         return summed(self._comm, values)
 
+    def detached(self, functions: Iterable[fem.Function]) -> list[fem.Function]:
+        """Return those of some functions that stand in an integral without the solution."""
+        held = [
+            ufl.Form([i]).coefficients() for form in self.forms.values() for i in form.integrals()
+        ]
+        without = [c for found in held if not is_among(self._u, found) for c in found]
+        return [function for function in functions if is_among(function, without)]
+
+    @contextmanager
+    def restoring_nodes(self) -> Iterator[None]:
+        """Undo :meth:`match` at the end of the block."""
+        before = self.nodes, self.matrix, self.shape
+        try:
+            yield
+        finally:
+            self.nodes, self.matrix, self.shape = before
+
     def match(self, other: Outputs) -> None:
         """Report a field at the nodes of another model, unless the user chose the nodes."""
         if self._follows is not None and other.nodes is not None and self.nodes is not other.nodes:
             self.nodes = other.nodes
-            self.matrix = self._follows.matrix(other.nodes.points)
+            self.matrix = self._follows.at_nodes(other.nodes)
             self.shape = (self.size,)
 
     def _rows(self, entry: Any, place: int) -> sparse.csr_array:
@@ -70,7 +91,7 @@ class Outputs:
             entry = FieldValue(entry)
         if isinstance(entry, PointValue):
             points = padded(entry.point, self._u.function_space.mesh.geometry.dim)
-            return Probe(entry.function, self._u, entry.component).matrix(points)
+            return Probe(entry.function, self._u, entry.component).at_points(points)
         if isinstance(entry, FieldValue):
             probe = Probe(entry.function, self._u)
             self.nodes = Nodes(probe.own_space() if entry.space is None else entry.space)
@@ -79,11 +100,16 @@ class Outputs:
                     "a FieldValue's space must have as many components as its function"
                 )
             self._follows = probe if entry.space is None else None
-            return probe.matrix(self.nodes.points)
+            return probe.at_nodes(self.nodes)
         if not isinstance(entry, ufl.Form) or entry.arguments() or entry.empty():
+            found = (
+                "a form with a trial or test function"
+                if isinstance(entry, ufl.Form) and not entry.empty()
+                else shown(entry)
+            )
             raise TypeError(
-                "an output must be a UFL functional such as u * dx (with no trial or test "
-                f"function), a PointValue, a FieldValue or the solution itself, not {entry}"
+                "an output must be an uncompiled UFL functional such as u * dx, a PointValue, a "
+                f"FieldValue or the solution itself, not {found}"
             )
         self.forms[place] = in_terms_of(entry, self._u)
         return sparse.csr_array((1, len(self._u.x.array)))

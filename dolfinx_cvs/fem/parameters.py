@@ -2,34 +2,34 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem, la
-from dolfinx import mesh as meshing
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.meshes import cell_counts, lumped_quadrature, team_of
+from dolfinx_cvs.fem.coefficients import describe, values_of
+from dolfinx_cvs.fem.meshes import (
+    bounding_box,
+    cell_counts,
+    cell_volumes,
+    lumped_quadrature,
+    team_of,
+)
+from dolfinx_cvs.fem.regions import Region, cells_of
+from dolfinx_cvs.inputs.arguments import shown
+from dolfinx_cvs.inputs.boxes import box_rule
 from dolfinx_cvs.inputs.fields import RandomField
 from dolfinx_cvs.inputs.marginals import Marginal, is_distribution
 from dolfinx_cvs.sampling.parallel import collectively, summed
 
-
-@dataclass(frozen=True)
-class Region:
-    """An uncertain value on a part of the mesh. Elsewhere the ``Function`` keeps its values.
-
-    Attributes:
-        value: A :class:`RandomField`, or a distribution for one value throughout the region.
-        cells: Local cell indices, such as ``cell_tags.find(1)``, or a marker as for
-            ``dolfinx.mesh.locate_entities``.
-    """
-
-    value: Any
-    cells: Array | Callable[[Array], Array]
+# A whole field is expanded on its bounding box if the domain fills this much of it, as a triangle
+# does. It is then the same for every mesh of that domain, at the price of twice the terms at most.
+FILLS_BOX = 0.45
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Slot:
         variables: The entries of ``theta`` that it depends on.
         transform: From the Gaussian to the physical value.
         modes: The Gaussian value is ``modes @ theta[variables]``; one row serves all entries.
-        is_field: Whether the value varies in space.
+        field: The field, if the value varies in space.
+        points: The coordinates of a field's entries.
     """
 
     coefficient: Any
@@ -50,25 +51,27 @@ class Slot:
     variables: slice
     transform: Marginal
     modes: Array
-    is_field: bool
+    field: RandomField | None = None
+    points: Any = None
+
+    @property
+    def is_field(self) -> bool:
+        """Whether the value varies in space."""
+        return self.field is not None
+
+    def values(self, theta: Array, completion: float) -> Array:
+        """Return the physical values; ``completion`` picks what a default truncation leaves out."""
+        gaussian, field = self.modes @ theta[self.variables], self.field
+        if field is not None and field.is_whole:
+            gaussian += field.remainder(self.points, self.modes, theta[self.variables][-1])
+        elif field is not None and field.truncated_by_default and completion:
+            gaussian += field.remainder(self.points, self.modes, completion, self.variables.start)
+        return self.transform(gaussian)
 
     def project(self, dual: Array) -> Array:
         """Return the rows of a local dual vector summed as the rows of ``modes`` are used."""
         picked = dual[self.entries]
         return picked if self.is_field else picked.sum(keepdims=True)
-
-
-def values_of(coefficient: Any) -> Array:
-    """Return a writable, flat view of the local values of a ``Function`` or ``Constant``."""
-    is_constant = isinstance(coefficient, fem.Constant)
-    return np.asarray(coefficient.value.reshape(-1) if is_constant else coefficient.x.array)
-
-
-def describe(coefficient: Any) -> str:
-    """Name a coefficient in a message."""
-    if isinstance(coefficient, fem.Constant):
-        return f"the Constant with value {coefficient.value}"
-    return f"the Function {coefficient.name!r}"
 
 
 class Parameters:
@@ -81,34 +84,43 @@ class Parameters:
         coefficients: The uncertain ``Function`` and ``Constant`` objects.
         slots: Their random inputs.
         dimension: The number of variables.
+        completion: Unless it is zero, it picks what fields that were truncated by default lack.
     """
 
-    def __init__(self, parameters: Mapping[Any, Any], mesh: Any) -> None:
+    def __init__(self, parameters: Mapping[Any, Any], mesh: Any, forms: Sequence[ufl.Form]) -> None:
         self._mesh = mesh
         self._fixed: list[tuple[Array, int, float]] = []
         with collectively(team_of(mesh)):
             if not isinstance(parameters, Mapping) or not parameters:
                 raise ValueError("parameters must map at least one Function or Constant to its law")
             inputs = [entry for item in parameters.items() for entry in self._inputs(*item)]
+        inputs = [
+            (coefficient, law, cells_of(where, coefficient, forms))
+            if isinstance(where, Region)
+            else (coefficient, law, where)
+            for coefficient, law, where in inputs
+        ]
         self.coefficients = list(parameters)
         self.slots: list[Slot] = []
         self.dimension = 0
+        self.completion = 0.0
         fields: dict[RandomField, slice] = {}
         for coefficient, law, where in inputs:
             entries = (
                 where if isinstance(coefficient, fem.Constant) else self._dofs(coefficient, where)
             )
             if not isinstance(law, RandomField):
-                slot = Slot(
-                    coefficient, entries, self._claim(1), Marginal(law), np.ones((1, 1)), False
-                )
+                slot = Slot(coefficient, entries, self._claim(1), Marginal(law), np.ones((1, 1)))
             else:
                 if law not in fields:
-                    self._expand(law, [cells for _, other, cells in inputs if other is law])
+                    regions = [cells for _, other, cells in inputs if other is law]
+                    self._expand(law, regions, len(entries))
                     fields[law] = self._claim(law.dimension)
                 x = coefficient.function_space.tabulate_dof_coordinates()
-                modes = law.modes(x[entries, : mesh.geometry.dim])
-                slot = Slot(coefficient, entries, fields[law], law.transform, modes, True)
+                x = x[entries, : mesh.geometry.dim]
+                with collectively(team_of(mesh)):
+                    modes = law.modes(x)
+                slot = Slot(coefficient, entries, fields[law], law.transform, modes, law, x)
             self.slots.append(slot)
 
     def assign(self, theta: Array) -> None:
@@ -116,8 +128,33 @@ class Parameters:
         for values, component, number in self._fixed:
             values[component] = number
         for slot in self.slots:
-            physical = slot.transform(slot.modes @ theta[slot.variables])
-            values_of(slot.coefficient)[slot.entries] = physical
+            values_of(slot.coefficient)[slot.entries] = slot.values(theta, self.completion)
+
+    def place(self, coefficient: Any) -> int:
+        """Return a coefficient's place among the parameters."""
+        return next(i for i, other in enumerate(self.coefficients) if other is coefficient)
+
+    def without_remainders(self, theta: Array) -> Array:
+        """Return draws of the leading terms alone, on which the coefficients depend smoothly."""
+        smooth = theta.copy()
+        for slot in self.slots:
+            if slot.field is not None and slot.field.is_whole:
+                smooth[..., slot.variables.stop - 1] = 0.0
+        return smooth
+
+    def untouched(self) -> Iterator[tuple[Array, Array]]:
+        """Yield the values of each uncertain ``Function``, and the entries that no input sets."""
+        for function in (c for c in self.coefficients if isinstance(c, fem.Function)):
+            kept = np.ones(len(function.x.array), dtype=bool)
+            for slot in (slot for slot in self.slots if slot.coefficient is function):
+                kept[slot.entries] = False
+            yield values_of(function), np.flatnonzero(kept)
+
+    def definition(self) -> Iterator[Any]:
+        """Yield what, besides the marginals, fixes the local values for a draw."""
+        yield [(component, number) for _, component, number in self._fixed]
+        for slot in self.slots:
+            yield from (slot.entries, slot.modes[:: len(slot.modes) // 64 + 1])
 
     def variability(self) -> Array:
         """Return the mean relative change that each variable gives its coefficient, up to one."""
@@ -139,8 +176,8 @@ class Parameters:
         self.dimension += count
         return slice(self.dimension - count, self.dimension)
 
-    def _inputs(self, coefficient: Any, law: Any) -> Iterator[tuple[Any, Any, Array]]:
-        """Yield each law with its place: a constant's component, or a function's cells."""
+    def _inputs(self, coefficient: Any, law: Any) -> Iterator[tuple[Any, Any, Any]]:
+        """Yield each law with its place: a component, all cells, or a region."""
         if isinstance(coefficient, fem.Constant):
             values = values_of(coefficient)
             laws = np.array(law, dtype=object).ravel() if isinstance(law, list | tuple) else [law]
@@ -156,8 +193,8 @@ class Parameters:
                     self._fixed.append((values, i, float(component)))
                 else:
                     raise TypeError(
-                        f"{describe(coefficient)} needs a SciPy distribution, not {component!r}; "
-                        "a RandomField needs a Function"
+                        f"{describe(coefficient)} needs a SciPy distribution, not "
+                        f"{shown(component)}; a RandomField needs a Function"
                     )
         elif isinstance(coefficient, fem.Function):
             space = coefficient.function_space
@@ -166,31 +203,29 @@ class Parameters:
                     f"{describe(coefficient)} must be a whole, scalar Function on the mesh of u; "
                     "build a tensor from scalar ones with ufl.as_tensor"
                 )
-            for part in law if isinstance(law, list | tuple) else [law]:
-                region = part if isinstance(part, Region) else Region(part, self._all_cells())
-                if not (isinstance(region.value, RandomField) or is_distribution(region.value)):
+            if not space.element.interpolation_ident:
+                raise ValueError(
+                    f"the degrees of freedom of {describe(coefficient)} are not values at points: "
+                    "put an uncertain Function on a Lagrange, DG or quadrature space"
+                )
+            parts = law if isinstance(law, list | tuple) else [law]
+            if not parts:
+                raise ValueError(f"{describe(coefficient)} has an empty list of Regions")
+            everywhere = np.arange(cell_counts(self._mesh)[1])
+            for part in parts:
+                value, where = (
+                    (part.value, part) if isinstance(part, Region) else (part, everywhere)
+                )
+                if not (isinstance(value, RandomField) or is_distribution(value)):
                     raise TypeError(
                         f"{describe(coefficient)} needs a RandomField, a SciPy distribution or "
-                        f"Regions of them, not {region.value!r}"
+                        f"Regions of them, not {shown(value)}"
                     )
-                yield coefficient, region.value, self._cells(region)
+                yield coefficient, value, where
         else:
-            raise TypeError(f"a parameter must be a Function or a Constant, not {coefficient!r}")
-
-    def _all_cells(self) -> Array:
-        return np.arange(cell_counts(self._mesh)[1])
-
-    def _cells(self, region: Region) -> Array:
-        if callable(region.cells):
-            return np.asarray(
-                meshing.locate_entities(self._mesh, self._mesh.topology.dim, region.cells)
+            raise TypeError(
+                f"a parameter must be a Function or a Constant, not {shown(coefficient)}"
             )
-        cells = np.asarray(region.cells)
-        if cells.size and (
-            cells.dtype.kind not in "iu" or not np.isin(cells, self._all_cells()).all()
-        ):
-            raise ValueError("a Region's cells must be local cell indices, as from tags.find(...)")
-        return cells.astype(np.int32)
 
     def _dofs(self, function: fem.Function, cells: Array) -> Array:
         """Return the dofs of some cells, and take them from the regions listed before."""
@@ -206,13 +241,26 @@ class Parameters:
         for i, slot in enumerate(self.slots):
             if slot.coefficient is function:
                 kept = ~inside[slot.entries]
-                modes = slot.modes[kept] if slot.is_field else slot.modes
-                self.slots[i] = replace(slot, entries=slot.entries[kept], modes=modes)
+                if slot.is_field and not kept.all():
+                    slot = replace(slot, modes=slot.modes[kept], points=slot.points[kept])
+                self.slots[i] = replace(slot, entries=slot.entries[kept])
         return np.flatnonzero(inside)
 
-    def _expand(self, field: RandomField, regions: list[Array]) -> None:
-        if not field.expanded:
-            cells = np.unique(np.concatenate(regions))
-            owned = cells[cells < cell_counts(self._mesh)[0]]
-            lengths = field.kernel.lengths(self._mesh.geometry.dim)
-            field.expand(*lumped_quadrature(self._mesh, owned, lengths, field.resolution))
+    def _expand(self, field: RandomField, regions: list[Array], values: int) -> None:
+        if field.expanded:
+            return
+        mesh, cells = self._mesh, np.unique(np.concatenate(regions))
+        comm, owned = team_of(mesh), cells[cells < cell_counts(mesh)[0]]
+        lengths, bounds = field.kernel.lengths(mesh.geometry.dim), bounding_box(mesh, owned)
+        extent = bounds[1] - bounds[0]
+        if (
+            field.is_whole
+            and mesh.topology.dim == mesh.geometry.dim
+            and summed(comm, cell_volumes(mesh, owned).sum()) > FILLS_BOX * extent.prod()
+        ):
+            rule = box_rule(bounds, lengths, field.nodes_needed(extent))
+        else:
+            rule = lumped_quadrature(mesh, owned, lengths, field.nodes_needed(extent))
+        with collectively(comm):
+            field.check_size(*rule, values)
+        field.expand(*rule)

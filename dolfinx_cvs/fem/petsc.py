@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
+
+from dolfinx_cvs.fem.meshes import bounding_box, cell_counts
+from dolfinx_cvs.inputs.arguments import shown
 
 PREFIX = "dolfinx_cvs_"
 
@@ -53,10 +57,31 @@ def direct_options(symmetric: bool, ordering: str | None) -> dict[str, Any]:
 
 def rigid_body_modes(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
     """Return the translations and rotations, which multigrid needs for elasticity."""
-    axes = space.mesh.geometry.dim
-    coordinates = matrix.createVecRight()
-    x = space.tabulate_dof_coordinates()[: space.dofmap.index_map.size_local, :axes]
-    coordinates.array[:] = np.ravel(x)
-    modes = PETSc.NullSpace().createRigidBody(coordinates)
-    coordinates.destroy()
+    axes, mesh = space.mesh.geometry.dim, space.mesh
+    centre = bounding_box(mesh, np.arange(cell_counts(mesh)[0])).mean(axis=0)[:, None]
+    # Interpolated, since the degrees of freedom need not be values at points.
+    fields = [lambda x, i=i: np.eye(axes)[:, [i]] + 0 * x[:axes] for i in range(axes)]
+    for i, j in combinations(range(axes), 2):
+        turn = np.outer(np.eye(axes)[i], np.eye(axes)[j])
+        fields.append(lambda x, spin=turn - turn.T: spin @ (x[:axes] - centre))
+    motion = fem.Function(space)
+    vectors: list[PETSc.Vec] = []
+    for field in fields:
+        motion.interpolate(field)
+        vector = matrix.createVecRight()
+        vector.array[:] = motion.x.array[: vector.local_size]
+        for earlier in vectors:
+            vector.axpy(-vector.dot(earlier), earlier)
+        vector.normalize()
+        vectors.append(vector)
+    modes = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
+    for vector in vectors:
+        vector.destroy()
     return modes
+
+
+def checked_options(options: Any) -> dict[str, Any]:
+    """Return a user's ``petsc_options``."""
+    if options is not None and not isinstance(options, Mapping):
+        raise TypeError(f"petsc_options must be a dict, not {shown(options)}")
+    return dict(options or {})

@@ -5,17 +5,20 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 import ufl
-from dolfinx import fem, geometry
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.coefficients import describe
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
 from dolfinx_cvs.fem.forms import is_part_of
+from dolfinx_cvs.fem.locating import locate, rounding_in_cells
 from dolfinx_cvs.fem.meshes import cell_counts, cell_quadrature, team_of
+from dolfinx_cvs.inputs.arguments import check_numbers, check_whole, shown
+
+PULL_BACK_TOLERANCE, PULL_BACK_STEPS = 1e-6, 50  # of Newton's method, which then takes one more
 
 
 @dataclass(frozen=True)
@@ -52,16 +55,17 @@ class Probe:
 
     def __init__(self, expression: Any, u: fem.Function, component: int | None = None) -> None:
         self._u, self._function = u, expression
-        if isinstance(expression, ufl.classes.Indexed):
+        if isinstance(expression, ufl.classes.Indexed) and not expression.ufl_free_indices:
             self._function, index = expression.ufl_operands
             component = int(np.ravel_multi_index([int(i) for i in index], self._function.ufl_shape))
         if not is_part_of(self._function, u):
+            found = (describe if isinstance(expression, fem.Function) else shown)(expression)
             raise ValueError(
-                f"values can be taken of the solution u, u.sub(i) or u[i], not of {expression}"
+                f"values can be taken of the solution u, u.sub(i) or u[i], not of {found}"
             )
         size = int(np.prod(self._function.ufl_shape))
-        if component is not None and component not in range(size):
-            raise ValueError(f"component must be from 0 to {size - 1}, not {component}")
+        if component is not None:
+            component = check_whole("component", component, 0, size - 1)
         self.components = list(range(size)) if component is None else [component]
 
     def own_space(self) -> fem.FunctionSpace:
@@ -72,15 +76,29 @@ class Probe:
             raise ValueError("a field response must be one part of a mixed solution: use u.sub(i)")
         continuous = element.sobolev_space == ufl.H1
         shape = self._function.ufl_shape if len(self.components) > 1 else ()
-        if element.family_name == "P" and self._function is self._u and shape == self._u.ufl_shape:
+        nodal = element.family_name == "P" and space.element.interpolation_ident
+        if nodal and self._function is self._u and shape == self._u.ufl_shape:
             return space
         family = "Lagrange" if continuous else "DG"
         return fem.functionspace(space.mesh, (family, element.embedded_superdegree, shape or None))
 
-    def matrix(self, points: Array) -> sparse.csr_array:
+    def at_points(self, points: Array) -> sparse.csr_array:
         """Return the local rows that take ``u`` to its values; each point is on one rank only."""
+        return self._matrix(points, *locate(self._u.function_space.mesh, points))
+
+    def at_nodes(self, nodes: Nodes) -> sparse.csr_array:
+        """Return the same for nodes, whose cells need no search if they are on the same mesh."""
+        continuous = [
+            s.ufl_element().sobolev_space == ufl.H1 for s in (self._function, nodes.space)
+        ]
+        on_a_jump = continuous[1] and not continuous[0]
+        if nodes.space.mesh is not self._u.function_space.mesh or on_a_jump:
+            return self.at_points(nodes.points)
+        return self._matrix(nodes.points, nodes.place, nodes.cells)
+
+    def _matrix(self, points: Array, mine: Array, cells: Array) -> sparse.csr_array:
         space = self._u.function_space
-        mine, cells = _locate(space.mesh, points)
+        tolerance = max(PULL_BACK_TOLERANCE, 10 * rounding_in_cells(space.mesh, cells))
         bs, width = space.dofmap.bs, len(self.components)
         dofs = (bs * space.dofmap.list[cells, :, None] + np.arange(bs)).reshape(
             len(cells), bs * space.dofmap.list.shape[1]
@@ -93,46 +111,32 @@ class Probe:
         for colour, owner in independent_sets(uses):
             values[:] = 0.0
             values[colour] = 1.0
-            basis = self._function.eval(points[mine], cells).reshape(len(cells), -1)
-            basis = basis[:, self.components]
-            point, component = np.nonzero((np.abs(basis) > 1e-13) & (owner >= 0)[:, None])
+            basis = self._function.eval(points[mine], cells, tol=tolerance, maxit=PULL_BACK_STEPS)
+            basis = basis.reshape(len(cells), -1)[:, self.components]
+            point, component = np.nonzero((basis != 0) & (owner >= 0)[:, None])
             entries = basis[point, component], (mine[point] * width + component, owner[point])
             matrix += sparse.csr_array(entries, shape=matrix.shape)
         values[:] = saved
+        # Rounding errors are judged row by row, since a mapped basis scales with the cell.
+        largest = (
+            abs(matrix).max(axis=1).toarray().ravel() if matrix.nnz else np.zeros(matrix.shape[0])
+        )
+        matrix.data[np.abs(matrix.data) < 1e-13 * np.repeat(largest, np.diff(matrix.indptr))] = 0.0
+        matrix.eliminate_zeros()
         return matrix
 
 
 def padded(point: Any, axes: int) -> Array:
     """Return one point or several with three coordinates each."""
-    points = np.atleast_2d(np.asarray(point, dtype=float))
+    points = np.atleast_2d(check_numbers("a point", point, "coordinates"))
     if points.ndim != 2 or not axes <= points.shape[1] <= 3 or not np.isfinite(points).all():
-        raise ValueError(f"a point needs {axes} finite coordinates, not {point}")
+        raise ValueError(f"a point needs {axes} finite coordinates, not {shown(point)}")
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
-def _locate(mesh: Any, points: Array) -> tuple[Array, Array]:
-    """Return the points that this rank answers for, and their cells.
-
-    Of several cells the first of the input mesh is taken, whatever the partition.
-    """
-    tdim, owned = mesh.topology.dim, cell_counts(mesh)[0]
-    size = np.ptp(points, axis=0).max() + np.abs(mesh.geometry.x).max(initial=0.0)
-    tree = geometry.bb_tree(
-        mesh, tdim, entities=np.arange(owned, dtype=np.int32), padding=1e-9 * size
-    )
-    hits = geometry.compute_colliding_cells(
-        mesh, geometry.compute_collisions_points(tree, points), points
-    )
-    point = np.repeat(np.arange(len(points)), np.diff(hits.offsets))
-    original = np.asarray(mesh.topology.original_cell_index)[hits.array]
-    nowhere = np.iinfo(np.int64).max
-    first = np.full(len(points), nowhere)
-    np.minimum.at(first, point, original)
-    team_of(mesh).Allreduce(MPI.IN_PLACE, first, MPI.MIN)
-    if (outside := first == nowhere).any():
-        raise ValueError(f"the point {points[outside][0, : mesh.geometry.dim]} is outside the mesh")
-    mine = original == first[point]
-    return point[mine], hits.array[mine]
+def _is_nodal(space: fem.FunctionSpace) -> bool:
+    whole = not (space.ufl_element().is_mixed or len(space.component()))
+    return bool(whole and space.element.interpolation_ident)
 
 
 class Nodes:
@@ -140,9 +144,13 @@ class Nodes:
 
     Attributes:
         points: All nodes, on every rank of the mesh.
+        place: Which of them this rank owns.
+        cells: A cell of each of those.
     """
 
     def __init__(self, space: fem.FunctionSpace) -> None:
+        if not (isinstance(space, fem.FunctionSpace) and _is_nodal(space)):
+            raise ValueError("the space of a field response must be a whole Lagrange or DG space")
         self.space = space
         mesh, owned = space.mesh, space.dofmap.index_map.size_local
         x = space.tabulate_dof_coordinates().copy()
@@ -153,15 +161,21 @@ class Nodes:
         shares = team_of(mesh).allgather(x[:owned])
         points = np.concatenate(shares)
         # Along a direction that no lattice shares, no two nodes tie.
-        order = np.argsort(points @ np.array([1.0, np.pi / 97, np.e / 9973]), kind="stable")
+        along = (points - points.min(axis=0)) @ np.array([1.0, np.pi / 97, np.e / 9973])
+        order = np.argsort(along, kind="stable")
         start = sum(map(len, shares[: team_of(mesh).rank]))
         self.points = points[order]
-        self._place = np.argsort(order)[start : start + owned]
+        self.place = np.argsort(order)[start : start + owned]
+        cell_of_node = np.empty(len(x), dtype=np.int32)
+        cell_of_node[space.dofmap.list] = np.arange(len(space.dofmap.list))[:, None]
+        self.cells = cell_of_node[:owned]
 
     def to_function(self, values: Array, name: str) -> fem.Function:
         """Return the function with these values at the nodes. Collective on the mesh."""
+        if np.size(values) != (size := len(self.points) * self.space.dofmap.bs):
+            raise ValueError(f"the field has {np.size(values)} values, but the space has {size}")
         function = fem.Function(self.space, name=name)
-        owned = np.reshape(values, (len(self.points), -1))[self._place].ravel()
+        owned = np.reshape(values, (len(self.points), -1))[self.place].ravel()
         function.x.array[: len(owned)] = owned
         function.x.scatter_forward()
         return function

@@ -9,6 +9,7 @@ from dolfinx import fem
 from dolfinx import mesh as meshing
 
 from dolfinx_cvs.fem.meshes import cell_counts
+from dolfinx_cvs.inputs.arguments import check_whole, shown
 from dolfinx_cvs.sampling.hierarchy import Hierarchy
 from dolfinx_cvs.sampling.model import Model
 
@@ -21,7 +22,7 @@ def h_hierarchy(build: Callable[[Any], Model], mesh: Any, levels: int = 5) -> Hi
         mesh: The coarsest mesh.
         levels: The number of levels.
     """
-    meshes = [mesh]
+    levels, meshes = _checked_levels(build, mesh, levels), [mesh]
 
     def on_level(level: int) -> Model:
         while len(meshes) <= level:
@@ -29,6 +30,14 @@ def h_hierarchy(build: Callable[[Any], Model], mesh: Any, levels: int = 5) -> Hi
         return build(meshes[level])
 
     return Hierarchy(on_level, range(levels))
+
+
+def _checked_levels(build: Any, mesh: Any, levels: Any) -> int:
+    if not (callable(build) and isinstance(mesh, meshing.Mesh)):
+        raise TypeError(
+            f"expected a model-building function and a mesh, not {shown(build)} and {shown(mesh)}"
+        )
+    return check_whole("levels", levels, 0)
 
 
 def _refined(mesh: Any) -> Any:
@@ -58,6 +67,7 @@ def p_hierarchy(build: Callable[[Any, int], Model], mesh: Any, levels: int = 5) 
         mesh: The mesh.
         levels: The number of levels.
     """
+    levels = _checked_levels(build, mesh, levels)
     return Hierarchy(lambda degree: build(mesh, degree), range(1, levels + 1))
 
 
@@ -65,6 +75,7 @@ def quadrature_space(
     mesh: Any, degree: int, shape: tuple[int, ...] = ()
 ) -> tuple[Any, ufl.Measure]:
     """Return the space of values at the points of a quadrature rule, and that rule's ``dx``."""
+    degree = check_whole("degree", degree, 0)
     element = basix.ufl.quadrature_element(mesh.basix_cell(), value_shape=shape, degree=degree)
     dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})
     return fem.functionspace(mesh, element), dx

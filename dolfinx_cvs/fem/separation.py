@@ -16,8 +16,8 @@ from dolfinx import fem
 from ufl import classes as nodes
 from ufl.algorithms import extract_type
 
+from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.forms import pinned
-from dolfinx_cvs.fem.parameters import values_of
 from dolfinx_cvs.inputs.features import ONE, OPERATIONS, Feature, variables_in
 
 Terms: TypeAlias = dict[Feature, Any]

@@ -16,6 +16,7 @@ from dolfinx_cvs.fem.assembly import Pattern
 from dolfinx_cvs.fem.matrix import Matrix
 from dolfinx_cvs.fem.meshes import team_of
 from dolfinx_cvs.fem.petsc import PREFIX, SolverError, direct_options, options_set, reason_name
+from dolfinx_cvs.fem.singularity import null_vector
 
 TIGHT = 1e-13
 
@@ -180,6 +181,22 @@ class LinearSystem:
             if not (residual := self._work.norm() / size) <= strategy.acceptable:
                 self._fail(f"the solution leaves a relative residual of {residual:.1e}")
         return self.spread(start + (x.array_r * scaling)[self._place])
+
+    def distrust_trials(self) -> None:
+        """Stop relying on what was learnt from matrices that may no longer be typical."""
+        self.symmetric = False
+        self.strategy.rtol = min(self.strategy.rtol, 1e-11)
+        if self.fallback is not None:  # Cholesky's method is then caught on a skew matrix
+            self.strategy.acceptable = min(self.strategy.acceptable, 1e-7)
+
+    def null_vector(self) -> Array | None:
+        """Return the owned entries of a null vector of the present matrix, if there is one."""
+        if self.strategy.ksp is None:  # the load was zero
+            anything = self.spread(np.random.default_rng(0).random(self.owned))
+            anything[self._fixed] = 0.0
+            self.solve(self.pattern.matrix(self._loaded) @ anything)
+        null = None if self.strategy.ksp is None else null_vector(self.strategy.ksp)
+        return None if null is None else null[self._place]
 
     def release(self, strategy: Strategy) -> None:
         """Free a strategy's solver. Collective."""

@@ -19,6 +19,7 @@ from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.petsc import SolverError, direct_options, rigid_body_modes
+from dolfinx_cvs.fem.singularity import arbitrary_outputs
 from dolfinx_cvs.fem.system import LinearSystem, Strategy
 from dolfinx_cvs.inputs.draws import RandomDraws
 
@@ -35,6 +36,7 @@ ALWAYS_DIRECT = 2_000
 MOST_ITERATIONS = 60
 TOLERANCES = tuple(10.0**-digits for digits in (3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 11, 12))
 OUTPUT_ERROR = 2e-9  # of the output's spread
+USERS_OPTIONS, MULTIGRID = "the user's options", "conjugate gradients with algebraic multigrid"
 
 
 @dataclass(frozen=True)
@@ -83,9 +85,18 @@ def tune(
     system: LinearSystem,
     nominal: Trial,
     trial_at: Callable[[Array], Trial],
+    smooth: Callable[[Array], Array],
     options: Mapping[str, Any] | None,
 ) -> WarmStart | None:
-    """Set the strategy of a system that holds the nominal matrix, and return its warm start."""
+    """Set the strategy of a system that holds the nominal matrix, and return its warm start.
+
+    Args:
+        system: The system.
+        nominal: The draw of zeros.
+        trial_at: Assembles any draw.
+        smooth: Zeroes the variables in which the coefficients are not differentiable.
+        options: The user's options for PETSc.
+    """
     trials = [trial_at(theta) for theta in RandomDraws(0, "trials", len(nominal.theta))(0, TRIALS)]
     system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
     space, tdim = system.space, system.space.mesh.topology.dim
@@ -97,7 +108,7 @@ def tune(
         modes.destroy()
     if options:
         default = {"ksp_type": "gmres"}
-        system.strategy = Strategy("the user's options", default | dict(options), acceptable=1e-2)
+        system.strategy = Strategy(USERS_OPTIONS, default | dict(options), acceptable=1e-2)
         system.solve(nominal.load)
         return None
 
@@ -110,7 +121,7 @@ def tune(
     ):
         multigrid = {"ksp_type": "cg", "ksp_max_it": 500, "pc_type": "gamg"}
         multigrid["pc_gamg_reuse_interpolation"] = True
-        system.strategy = Strategy("conjugate gradients with algebraic multigrid", multigrid, 1e-11)
+        system.strategy = Strategy(MULTIGRID, multigrid, 1e-11)
         system.fallback = robust
         return WarmStart(system.solve(nominal.load))
 
@@ -130,7 +141,7 @@ def tune(
         return None
     system.keep_as_nominal()
     if len(nominal.theta) <= MOST_SLOPES:
-        steps = (trial_at(STEP * unit) for unit in np.eye(len(nominal.theta)))
+        steps = (trial_at(STEP * unit) for unit in smooth(np.eye(len(nominal.theta))))
         residuals = (t.load - system.pattern.matrix(t.entries) @ start.nominal for t in steps)
         start = replace(start, slopes=np.array([system.solve(r) for r in residuals]) / STEP)
     iterative = _cheaper_iteration(system, direct(NATIVE_SOLVE_UP_TO), start, nominal, trials)
@@ -139,6 +150,18 @@ def tune(
     system.release(system.strategy)
     system.strategy, system.fallback = iterative, robust
     return start
+
+
+def check_uniqueness(system: LinearSystem, nominal: Trial) -> list[str]:
+    """Return a warning, or raise, if the system is singular in a way that the outputs feel."""
+    if system.strategy.name not in (USERS_OPTIONS, MULTIGRID):  # the others have met any load
+        return []
+    if (null := system.null_vector()) is None:
+        return []
+    solution = system.solve(nominal.load)[: system.owned]
+    return arbitrary_outputs(
+        null, solution, lambda x: nominal.outputs(system.spread(x)), system.comm
+    )
 
 
 def _is_lagrange(space: Any) -> bool:

@@ -199,6 +199,9 @@ class _FrequencyResponse(cvs.Model):
     def prepare(self) -> None:
         self._harmonic.prepare()
 
+    def review(self) -> Any:
+        return self._harmonic.review()
+
     def evaluate(self, theta: Array) -> Array:
         amplitudes = []
         for frequency in self._frequencies:

@@ -57,7 +57,10 @@ def sheet_pile(
     """
     mesh = sheet_pile_mesh(comm, refinement, width)
     k = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="permeability")
-    field = cvs.RandomField(cvs.lognormal(5e-6, 5e-6), cvs.SquaredExponential(correlation_length))
+    kernel = cvs.SquaredExponential(correlation_length)
+    field = cvs.RandomField(
+        cvs.lognormal(5e-6, 5e-6), kernel, variance_fraction=0.95
+    )  # as published
     return _seepage("sheet pile", k, fem.Constant(mesh, 7.0), width / 2, degree, {k: field})
 
 
