@@ -90,3 +90,22 @@ def finite_differences(model, step=2e-3):
     gradient = (model(e) - model(-e)) / (2 * step)
     hessian = [model(e + x) - model(e - x) - model(x - e) + model(-e - x) for x in e]
     return gradient.T, np.transpose(hessian) / (4 * step**2)
+
+
+def bar(cells=50, comm=MPI.COMM_SELF, length=1.0):
+    """A bar that is held at one end and pulled at the other, which moves by the integral of 1/k."""
+    mesh = meshing.create_interval(comm, cells, [0, length])
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+    k = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="k")
+    u, v, uh = ufl.TrialFunction(space), ufl.TestFunction(space), fem.Function(space)
+    left = fem.locate_dofs_geometrical(space, lambda x: np.isclose(x[0], 0))
+    force = fem.Constant(mesh, 1.0)
+    pieces = SimpleNamespace(
+        a=k * u.dx(0) * v.dx(0) * dx,
+        L=force * v * ufl.ds,
+        u=uh,
+        bcs=[fem.dirichletbc(0.0, left, space)],
+        output=cvs.PointValue(uh, [length]),
+        parameters={k: cvs.lognormal(1.0, 0.5)},
+    )
+    return pieces, k, force

@@ -214,3 +214,10 @@ X = np.arange(30.0)
 def test_bad_input_is_named(arguments, message):
     with pytest.raises(ValueError, match=message):
         cvs.aggregate(**({"high": X, "low": []} | arguments))
+
+
+def test_further_samples_of_another_model_are_noticed():
+    x, further = (np.random.default_rng(seed).lognormal(0, 0.3, 300) for seed in (0, 1))
+    assert not cvs.aggregate(2 * x + x**2, [x], extra=[further]).warnings
+    (warning,) = cvs.aggregate(2 * x + x**2, [x], extra=[1.3 * further]).warnings
+    assert "unlike its paired ones" in warning

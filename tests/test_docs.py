@@ -11,6 +11,8 @@ import pytest
 from dolfinx import mesh as meshing
 from processes import ROOT, run
 
+import dolfinx_cvs as cvs
+
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
@@ -29,6 +31,7 @@ def without_gmsh():
     return {"mesh": mesh, "cell_tags": meshing.meshtags(mesh, 2, cells, 1 + upper.astype(np.int32))}
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -42,6 +45,10 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
                 continue
         exec(compile(block, page.name, "exec"), names)
     assert names["result"].converged
+    results = (
+        value for value in names.values() if isinstance(value, cvs.Result | cvs.FailureProbability)
+    )
+    assert [warning for result in results for warning in result.warnings] == []
 
 
 @pytest.mark.parametrize("file", DOCTESTED, ids=lambda file: file.name)

@@ -65,3 +65,20 @@ def test_eight_ranks_compile_each_form_once_and_survive_stale_locks(tmp_path):
     markers[0].with_suffix("").write_text("")
     assert "Done" in run("-c", script, ranks=2, **environment).stdout
     assert markers[0].exists()
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_ranks_that_communicate_or_differ_are_not_pooled(ranks):
+    for outcomes in json.loads(run(SCRIPTS / "shared_meshes.py", ranks=ranks).stdout):
+        expected, error = outcomes["same finite elements"]
+        assert abs(expected - 1.25) < 4 * error
+        for name in ("declared", "teams", "each alone", "mentions the rank"):
+            assert outcomes[name][0] == pytest.approx(expected, rel=1e-9), name
+        assert outcomes["own study"] == pytest.approx(expected, rel=1e-9)
+        assert abs(outcomes["noisy"][0] - expected) < 4 * 0.1 / 200**0.5
+        assert "comm=mesh.comm" in outcomes["undeclared"]
+        assert "comm=mesh.comm" in outcomes["broadcasts"]
+        assert "comm.allreduce" in outcomes["not summed"]
+        for name in (name for name in outcomes if name.startswith("other")):
+            assert "the ranks hold different models" in outcomes[name], name
+        assert outcomes["communicators lost"] < 5

@@ -247,7 +247,7 @@ def test_the_results_own_warnings_come_first():
 
 
 @pytest.mark.parametrize(
-    "threshold", ["high", "1.0", [[1.0], [1.0, 2.0]], None, 1j, {}, [10**400], [np.nan] * 900]
+    "threshold", ["high", "one", [[1.0], [1.0, 2.0]], None, 1j, {}, [10**400], [np.nan] * 900]
 )
 def test_a_bad_threshold_gets_a_short_message(threshold):
     with pytest.raises(ValueError, match=r"^(a )?threshold must be .{,100}$"):
@@ -257,5 +257,5 @@ def test_a_bad_threshold_gets_a_short_message(threshold):
 def test_what_is_not_a_result_or_a_side_is_named_by_its_type():
     with pytest.raises(TypeError, match=r"must be a Result.*not list$"):
         cvs.failure_probability([0.0] * 900, 1.0)
-    with pytest.raises(ValueError, match=r"side must be.*not ndarray$"):
+    with pytest.raises(ValueError, match=r"side must be.*not an array$"):
         cvs.failure_probability(result_of(stats.norm(), 50), 1.0, side=np.zeros(900))

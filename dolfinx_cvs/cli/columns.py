@@ -13,16 +13,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy import stats
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.cli.tables.files import read_table
 from dolfinx_cvs.cli.tables.names import is_automatic, match_names, resembles, units_differ
 from dolfinx_cvs.cli.tables.table import SampleFileError, Table, column_index
-
-#: Two samples of one model differ this significantly once in a million runs.
-SAME_DISTRIBUTION_LEVEL = 1e-6
+from dolfinx_cvs.statistics.two_samples import distributions_differ
 
 
 @dataclass
@@ -312,17 +309,12 @@ def _in_order(paired: _Columns, further: Table, path: str, sampled: list[int]) -
 def _compare_samples(paired: _Columns, i: int, label: str, extra: Array, path: str) -> None:
     """Check that extra samples are new ones of the same quantity; any others bias the result."""
     name, own = paired.names[i], paired.values[i]
-    differ = _differ(own, extra)
+    differ = distributions_differ(own, extra)
     if units_differ(name, label):
         doubt = f"{label} in {path} and {name} in {paired.path} state different units"
         if differ:
             raise ValueError(f"{doubt}; convert one of them")
         paired.warnings.append(f"{doubt}, and were not converted")
-    elif differ:
-        paired.warnings.append(
-            f"the extra samples of {name} are distributed unlike its paired ones, which biases the "
-            f"result; check the names, order and units of the columns in {path}"
-        )
     # Equal values are to be expected only of a response that takes few values.
     if len(np.unique(own)) > len(own) / 2 and any(
         np.array_equal(own, part) for part in (extra[: len(own)], extra[-len(own) :])
@@ -331,14 +323,6 @@ def _compare_samples(paired: _Columns, i: int, label: str, extra: Array, path: s
             f"{path} repeats the paired samples of {name}, so the error bars are too small; "
             "remove those rows from it"
         )
-
-
-def _differ(a: Array, b: Array) -> bool:
-    """Apply the Kolmogorov-Smirnov test, which holds however skewed the samples are."""
-    points = np.concatenate([a, b])
-    below_a, below_b = (np.searchsorted(np.sort(x), points, "right") / len(x) for x in (a, b))
-    distance = np.abs(below_a - below_b).max() * math.sqrt(len(a) * len(b) / len(points))
-    return bool(stats.kstwobign.sf(distance) < SAME_DISTRIBUTION_LEVEL)
 
 
 def _aggregate(

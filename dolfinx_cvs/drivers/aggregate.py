@@ -9,10 +9,22 @@ from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.drivers.method import Method
 from dolfinx_cvs.drivers.report import best_estimate, summarise
 from dolfinx_cvs.drivers.result import Result
+from dolfinx_cvs.inputs.arguments import check_numbers, is_list, shown
 from dolfinx_cvs.sampling.failures import Batch
 from dolfinx_cvs.sampling.model import checked_moments
-from dolfinx_cvs.sampling.parallel import SerialComm, check_same, collectively, lasting, on_root
+from dolfinx_cvs.sampling.parallel import (
+    SerialComm,
+    check_comm,
+    check_same,
+    collectively,
+    lasting,
+    on_root,
+)
 from dolfinx_cvs.sampling.tally import Tally
+from dolfinx_cvs.statistics.two_samples import distributions_differ
+
+# So many of a rank's samples and outputs, evenly spread, show any gross mismatch.
+COMPARED_SAMPLES, COMPARED_OUTPUTS = 10_000, 8
 
 
 def aggregate(
@@ -50,14 +62,20 @@ def aggregate(
         >>> bool(abs(result.mean.value) < 3 * result.mean.std_error < 0.01)
         True
     """
-    comm = SerialComm() if comm is None else lasting(comm)
+    comm = SerialComm() if comm is None else lasting(check_comm(comm))
     with collectively(comm):
-        if isinstance(low, np.ndarray) and low.shape == np.shape(high):
+        for name, given in (("low", low), ("extra", extra), ("known", known), ("names", names)):
+            if (given is not None or name == "low") and not (
+                is_list(given) and hasattr(given, "__len__")
+            ):
+                raise TypeError(f"{name} must be a list, not {shown(given)}")
+        if isinstance(low, np.ndarray) and low.shape == _real("high", high).shape:
             raise ValueError("low must be a list with one array for each control: pass [low]")
         method = Method.checked(moments, folds, weights, error_bars, raw_moments)
         method = method.with_controls(len(low))
         shape, shares, exact = _checked(high, low, extra, known, method)
-        labels = list(names or ["high fidelity", *(f"control {i}" for i in range(len(low)))])
+        labels = ["high fidelity", *(f"control {i}" for i in range(len(low)))]
+        labels = labels if names is None or not len(names) else list(map(str, names))
         if len(labels) != len(low) + 1:
             raise ValueError(f"names has {len(labels)} entries for {len(low) + 1} models")
     check_same(comm, shape=shape, groups=list(shares), known=exact, method=method)
@@ -66,9 +84,19 @@ def aggregate(
     for group, tally in tallies.items():
         method.check_size(f"extra[{group[0] - 1}]" if group[0] else "high", tally.size)
 
+    paired, *further = shares.items()
+    unlike = [
+        f"the extra samples of {labels[i]} are distributed unlike its paired ones, which biases "
+        "the result; check that they are of the same model, in the same units"
+        for (i,), values in further
+        if _are_unlike(comm, paired[1][..., i], values[..., 0])
+    ]
+
     def finish() -> dict[str, Any]:
         ensemble, estimate = best_estimate(method, tallies, exact, int(np.prod(shape)))
-        return summarise(ensemble, estimate, tallies, labels, None)
+        entries = summarise(ensemble, estimate, tallies, labels, None)
+        entries["warnings"] += unlike
+        return entries
 
     entries = on_root(comm, finish)
     return Result(_shape=shape, reason="all samples were used", _prints=comm.rank == 0, **entries)
@@ -78,7 +106,7 @@ def _checked(
     high: Any, low: Sequence[Any], extra: Any, known: Any, method: Method
 ) -> tuple[tuple[int, ...], dict[Group, Array], dict[int, Array]]:
     """Return the response's shape, this rank's samples by group, and exact moments by model."""
-    shape = np.shape(high)[1:]
+    shape = _real("high", high).shape[1:]
     shared = [_responses("high", high, shape)]
     extra = [None] * len(low) if extra is None else extra
     known = [None] * len(low) if known is None else known
@@ -107,12 +135,16 @@ def _checked(
     return shape, {tuple(range(len(shared))): np.stack(shared, axis=-1), **own}, exact
 
 
-def _responses(name: str, samples: Any, shape: tuple[int, ...]) -> Array:
-    if np.iscomplexobj(samples):
+def _real(name: str, samples: Any) -> Array:
+    if getattr(getattr(samples, "dtype", None), "kind", "") == "c":
         raise ValueError(f"{name} is complex; pass its real and imaginary parts as two outputs")
     if np.ma.is_masked(samples):
         raise ValueError(f"{name} has masked entries; remove those samples from all arrays")
-    values = np.asarray(samples, dtype=float)
+    return check_numbers(name, samples, "an array of real numbers")
+
+
+def _responses(name: str, samples: Any, shape: tuple[int, ...]) -> Array:
+    values = _real(name, samples)
     if values.ndim not in (1, 2) or values.shape[1:] != shape or 0 in shape:
         raise ValueError(
             f"{name} has shape {values.shape}; all samples must have the shape (n,), or all "
@@ -122,6 +154,15 @@ def _responses(name: str, samples: Any, shape: tuple[int, ...]) -> Array:
     if (bad := np.flatnonzero(~np.isfinite(values).all(axis=1))).size:
         raise ValueError(f"{name} has a non-finite value (NaN or infinity) in sample {bad[0]}")
     return values
+
+
+def _are_unlike(comm: Comm, paired: Array, further: Array) -> bool:
+    step = -(-paired.shape[1] // COMPARED_OUTPUTS)
+    a, b = (
+        np.concatenate(comm.allgather(x[:: len(x) // COMPARED_SAMPLES + 1, ::step]))
+        for x in (paired, further)
+    )
+    return any(map(distributions_differ, a.T, b.T))
 
 
 def _reduce(comm: Comm, method: Method, group: Group, values: Array) -> Tally:

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
-from dolfinx_cvs.drivers import report
+from dolfinx_cvs.drivers import report, truncation
 from dolfinx_cvs.drivers.goals import Goal
-from dolfinx_cvs.drivers.method import Method, check_whole
+from dolfinx_cvs.drivers.method import Method
 from dolfinx_cvs.drivers.planner import Decision, Planner
 from dolfinx_cvs.drivers.result import Result
+from dolfinx_cvs.inputs.arguments import check_whole
 from dolfinx_cvs.sampling import costs
 from dolfinx_cvs.sampling.parallel import on_root
 from dolfinx_cvs.sampling.session import Session
@@ -45,6 +46,7 @@ class ControlVariateRun:
         self._method = method
         self._notes = notes
         self._nominal_setup = nominal_setup
+        self._budget, self._reserved = np.inf, 0
         self._cached: tuple[dict[Group, int], Ensemble | None, Moments] | None = None
         session.state.setdefault("history", [])
 
@@ -69,6 +71,9 @@ class ControlVariateRun:
     def to_goal(self, goal: Goal) -> Result:
         """Sample in rounds until the goal is met or proves out of reach."""
         session, state = self._session, self._session.state
+        self._budget = goal.budget
+        if goal.budget < np.inf:
+            self._reserved = truncation.solves_needed(self._models[0], goal.budget, goal.budget)
         session.resume()
         sizes = session.unfinished(repr(goal))
         sizes.setdefault(self._everything, self._pilot_size(goal))
@@ -121,7 +126,9 @@ class ControlVariateRun:
             )
         if not started and any(model.cost is None for model in self._models):
             return least
-        return max(least, min(PILOT, int((goal.budget - self._setup()) / (2 * each))))
+        return max(
+            least, min(PILOT, int((goal.budget - self._setup() - self._reserved) / (2 * each)))
+        )
 
     def _decide(self, goal: Goal) -> Decision:
         ensemble, moments = self._estimate()
@@ -133,7 +140,17 @@ class ControlVariateRun:
             return Decision({self._everything: pilot}, float(pilot))
         if ensemble is None:
             return Decision()
-        planner = Planner(goal, self._method, ensemble, moments, sizes, self._costs(), spent)
+        planner = Planner(
+            goal,
+            self._method,
+            ensemble,
+            moments,
+            sizes,
+            self._costs(),
+            spent,
+            self._sampler.totals()[1].sum(),
+            self._models[0].may_jump,
+        )
         groups = [tuple(group) for group in state.get("groups", [])]
         return planner.decide(state["history"], groups, state.get("chosen_at", 0))
 
@@ -149,7 +166,7 @@ class ControlVariateRun:
         return self._nominal_setup
 
     def _spent(self) -> float:
-        return float(self._sampler.totals()[0] @ self._costs()) + self._setup()
+        return float(self._sampler.totals()[0] @ self._costs()) + self._setup() + self._reserved
 
     def _estimate(self) -> tuple[Ensemble | None, Moments]:
         sampler, method = self._sampler, self._method
@@ -179,10 +196,17 @@ class ControlVariateRun:
         def finish() -> dict[str, Any]:
             names = [model.name for model in self._models]
             entries = report.summarise(
-                *self._estimate(), self._sampler.tallies, names, self._costs()
+                *self._estimate(),
+                self._sampler.tallies,
+                names,
+                self._costs(),
+                may_jump=self._models[0].may_jump,
             )
-            return entries | {"equivalent_solves": self._spent(), "notes": self._notes}
+            return entries | {
+                "equivalent_solves": self._spent() - self._reserved,
+                "notes": self._notes + entries["notes"],
+            }
 
         if on_root(self._session.comm, lambda: self._estimate()[0] is None):
             failure = failure or "too many draws failed"
-        return report.deliver(self._session, Result, finish, failure, success)
+        return report.deliver(self._session, Result, finish, failure, success, self._budget)

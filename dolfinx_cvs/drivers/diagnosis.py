@@ -3,6 +3,7 @@
 import numpy as np
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.drivers.counts import FEW_OUTPUTS, eventless, unseen_share
 from dolfinx_cvs.drivers.result import MOMENT_NAMES
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.error_bars import LEAST_FREEDOM
@@ -11,8 +12,11 @@ from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.tails import largest_tail_index
 
 FEW_SAMPLES = 30
-FEW_OUTPUTS = 10
 NEGLIGIBLE_ERROR = 1e-6  # in units of the spread
+# An error bar that an extreme sample has widened errs on the safe side, so under this size it is no
+# cause for a warning. A large one marks a response whose tail other runs of this size would miss.
+SMALL_ERROR = 0.01
+RESTS_ON_EXTREMES = "the error bar of {} rests on a few extreme samples and is itself uncertain"
 IMPOSSIBLE_DEVIATION = 8.0
 
 
@@ -27,15 +31,23 @@ def named(flags: Array) -> str:
 
 def tail_index(ensemble: Ensemble) -> Array:
     """Return, per output, an order above which the target's moments appear to be infinite."""
-    previews = (
-        s.preview[..., g.index(ensemble.target)]
-        for g, s in ensemble.samples.items()
-        if ensemble.target in g
-    )
-    return largest_tail_index(np.concatenate(list(previews)))[:, None]
+    return largest_tail_index(_first_responses(ensemble))[:, None]
 
 
-def warnings_about(ensemble: Ensemble, moments: Moments, names: list[str], few: int) -> list[str]:
+def changes_sign(ensemble: Ensemble) -> Array:
+    """Tell, per output, whether the target has been seen on both sides of zero."""
+    values = _first_responses(ensemble)
+    return np.asarray((values > 0).any(axis=0) & (values < 0).any(axis=0))
+
+
+def _first_responses(ensemble: Ensemble) -> Array:
+    target, samples = ensemble.target, ensemble.samples.items()
+    return np.concatenate([s.preview[..., g.index(target)] for g, s in samples if target in g])
+
+
+def warnings_about(
+    ensemble: Ensemble, moments: Moments, names: list[str], few: int, may_jump: bool
+) -> list[str]:
     """Say where the samples cannot support the estimate or its error bar."""
     warnings = []
     size = int(ensemble.size(ensemble.target))
@@ -44,23 +56,19 @@ def warnings_about(ensemble: Ensemble, moments: Moments, names: list[str], few: 
         warnings.append(f"{size} high-fidelity samples are too few to trust an error bar")
     # A field is rightly constant where its boundary conditions hold.
     constant = ~varies.any(axis=1)
-    if constant.all() or (constant.any() and len(constant) <= FEW_OUTPUTS):
+    suspect = len(constant) <= FEW_OUTPUTS or eventless(ensemble, moments).any()
+    if constant.all() or (may_jump and suspect and constant.any()):
         which = "the response" if constant.all() else f"output {np.argmax(constant)}"
         warnings.append(
             f"{which} was the same in every sample, so its error bars are zero; "
-            "a rare event may have been missed"
+            f"an event with a probability of up to {unseen_share(size):.1g} may have been missed"
         )
     if (heavy := varies & (tail_index(ensemble) < np.arange(2, moments.order + 2))).any():
         warnings.append(
             f"the response has so heavy a tail that the error bar of {named(heavy)} may not hold"
         )
-    if (
-        shaky := (moments.errors > NEGLIGIBLE_ERROR) & ~heavy & (moments.freedom <= LEAST_FREEDOM)
-    ).any():
-        warnings.append(
-            f"the error bar of {named(shaky)} rests on a few extreme samples and is itself "
-            "uncertain; take more samples"
-        )
+    if (shaky := (moments.errors > SMALL_ERROR) & ~heavy & _rests_on_extremes(moments)).any():
+        warnings.append(f"{RESTS_ON_EXTREMES.format(named(shaky))}; take more samples")
     if (negative := (moments.values < 0) & (np.arange(moments.order) % 2 == 1)).any():
         warnings.append(
             f"the unbiased estimate of {named(negative)} is negative, so what is derived from it "
@@ -75,6 +83,16 @@ def warnings_about(ensemble: Ensemble, moments: Moments, names: list[str], few: 
                 f"the samples of {names[model]} contradict its known mean, which biases the result"
             )
     return warnings
+
+
+def notes_about(moments: Moments) -> list[str]:
+    """Say which error bars are uncertain, but too small for that to matter."""
+    shaky = (moments.errors <= SMALL_ERROR) & _rests_on_extremes(moments)
+    return [RESTS_ON_EXTREMES.format(named(shaky))] if shaky.any() else []
+
+
+def _rests_on_extremes(moments: Moments) -> Array:
+    return np.asarray((moments.errors > NEGLIGIBLE_ERROR) & (moments.freedom <= LEAST_FREEDOM))
 
 
 def failure_warnings(skipped: int, retried: int, draws: int) -> list[str]:

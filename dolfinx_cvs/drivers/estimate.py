@@ -10,8 +10,9 @@ from dolfinx_cvs._typing import Comm
 from dolfinx_cvs.controls.automatic import Demand, automatic_controls
 from dolfinx_cvs.drivers.control_variates import ControlVariateRun
 from dolfinx_cvs.drivers.goals import Goal
-from dolfinx_cvs.drivers.method import Method, check_whole
+from dolfinx_cvs.drivers.method import Method
 from dolfinx_cvs.drivers.result import Result
+from dolfinx_cvs.inputs.arguments import check_whole, is_list, shown
 from dolfinx_cvs.sampling.model import Model, as_model
 from dolfinx_cvs.sampling.parallel import check_same, collectively, world
 from dolfinx_cvs.sampling.session import RunOptions, open_session
@@ -114,7 +115,6 @@ def estimate(
         else:
             notes, nominal_setup = [], 0.0
         for control in given:
-            control.match_output(model)
             session.add(control)
         run = ControlVariateRun(session, method.with_controls(len(given)), notes, nominal_setup)
         return run.to_goal(goal) if n is None else run.to_sizes(n, m)
@@ -123,8 +123,8 @@ def estimate(
 def _checked_controls(controls: Any) -> list[Model] | None:
     if isinstance(controls, str) and controls == "auto":
         return None
-    if isinstance(controls, str) or not np.iterable(controls):
-        raise ValueError(f"controls must be 'auto' or a list of models, not {controls!r}")
+    if not is_list(controls):
+        raise ValueError(f"controls must be 'auto' or a list of models, not {shown(controls)}")
     return [as_model(control) for control in controls]
 
 
@@ -142,6 +142,9 @@ def _checked_size(
         return None
     if goal.rtol is not None or goal.budget < np.inf:
         raise ValueError("give either the fixed size n, or rtol, atol or budget, but not both")
+    for size in m if is_list(m) else [m]:
+        if size is not None:
+            check_whole("m", size, 0)
     n = check_whole("n", n, 1)
     method.with_controls(len(controls or [])).check_size("n", n)
     return int(n)

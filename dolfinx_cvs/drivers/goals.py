@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.drivers.diagnosis import named, tail_index
+from dolfinx_cvs.drivers.diagnosis import changes_sign, named, tail_index
 from dolfinx_cvs.drivers.result import MOMENT_NAMES
+from dolfinx_cvs.inputs.arguments import check_number, check_numbers, shown
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.estimator import Moments
 
@@ -38,7 +39,7 @@ class Goal:
     @classmethod
     def checked(cls, rtol: Any, atol: Any, budget: float | None, order: int) -> Goal:
         """Reject bad arguments."""
-        if budget is not None and not 0 < budget < np.inf:
+        if budget is not None and not 0 < check_number("budget", budget) < np.inf:
             raise ValueError(f"budget must be a positive number of solves, not {budget}")
         relative, absolute = _per_moment("rtol", rtol, order), _per_moment("atol", atol, order)
         given = rtol is not None or atol is not None
@@ -90,6 +91,8 @@ class Goal:
         # A moment that barely exists can look near zero beside a spread that does not exist.
         small = (errors < NEAR_ZERO) & (margin > 0.75)
         zero = short & small & (moments.magnitudes < 3 * errors) & (self.atol == 0)
+        # The mean of a count, or of any response of one sign, is small at worst and never zero.
+        zero[:, 0] &= changes_sign(ensemble)
         # The relative error of a moment near zero stagnates too, while its absolute error shrinks.
         suspect = (errors > 5 * NEAR_ZERO) | (margin <= 0.75)
         stagnant = short & suspect & ~infinite & _stagnant(ensemble, moments, history)
@@ -103,11 +106,11 @@ class Goal:
 
 
 def _per_moment(name: str, tolerance: Any, order: int) -> Array:
-    values = np.asarray(0.0 if tolerance is None else tolerance, dtype=float)
+    values = check_numbers(name, 0.0 if tolerance is None else tolerance, "a positive number")
     if values.shape not in ((), (order,)) or not np.all((values >= 0) & (values < np.inf)):
         raise ValueError(
             f"{name} must be a positive number, or one for each of the {order} moments, "
-            f"not {tolerance!r}"
+            f"not {shown(tolerance)}"
         )
     return np.broadcast_to(values, order)
 

@@ -3,12 +3,10 @@
 import os
 from collections.abc import Callable, Sequence
 
-import numpy as np
-
 from dolfinx_cvs._typing import Comm
-from dolfinx_cvs.drivers.method import check_whole
 from dolfinx_cvs.drivers.multilevel_run import MultilevelRun
 from dolfinx_cvs.drivers.result import MultilevelResult
+from dolfinx_cvs.inputs.arguments import check_choice, check_positive, check_whole
 from dolfinx_cvs.inputs.draws import REPLICATES, SAMPLERS
 from dolfinx_cvs.sampling.hierarchy import Hierarchy
 from dolfinx_cvs.sampling.model import Model
@@ -61,11 +59,10 @@ def multilevel(
     with collectively(comm):
         options.check()
         order = check_whole("moments", moments, 1, 4)
-        if np.ndim(rmse) or not 0 < rmse < np.inf:
-            raise ValueError(f"rmse must be a positive number, not {rmse!r}")
-        if sampler not in SAMPLERS:
-            raise ValueError(f"sampler must be one of {list(SAMPLERS)}, not {sampler!r}")
+        rmse = check_positive("rmse", rmse)
+        check_choice("sampler", sampler, SAMPLERS)
         last = None if max_level is None else check_whole("max_level", max_level, 0)
+        open_ended = not isinstance(levels, Sequence)
         if not isinstance(levels, Sequence):
             if not callable(levels) or hasattr(levels, "dimension"):
                 raise TypeError("levels must be a list of models or a function from level to model")
@@ -76,4 +73,4 @@ def multilevel(
     check_same(comm, rmse=rmse, sampler=sampler, last_level=last, on_failure=on_failure)
     folds = 1 if sampler == "mc" else REPLICATES
     with open_session(options, order, folds, sampler, {"driver": "multilevel"}) as session:
-        return MultilevelRun(session, levels, last, rmse).run()
+        return MultilevelRun(session, levels, last, rmse, open_ended).run()

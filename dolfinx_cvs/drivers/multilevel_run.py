@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
-from dolfinx_cvs.drivers import report
+from dolfinx_cvs.drivers import counts, report
 from dolfinx_cvs.drivers.result import MultilevelResult
 from dolfinx_cvs.drivers.telescope import Telescope, level_groups
 from dolfinx_cvs.sampling import costs
@@ -30,11 +30,14 @@ class MultilevelRun:
         levels: The models, which are built as they are needed.
         last: The finest level that may be used.
         rmse: The error allowed for the mean.
+        open_ended: Whether the levels come from a function, which may end them by an IndexError.
     """
 
-    def __init__(self, session: Session, levels: Sequence[Model], last: int, rmse: float) -> None:
+    def __init__(
+        self, session: Session, levels: Sequence[Model], last: int, rmse: float, open_ended: bool
+    ) -> None:
         self._session, self._sampler, self._state = session, session.sampler, session.state
-        self._levels, self._last = levels, last
+        self._levels, self._last, self._open_ended = levels, last, open_ended
         self._allowed = rmse / np.sqrt(2)
         self._why_last = ""
         self._state.setdefault("history", [])
@@ -74,9 +77,8 @@ class MultilevelRun:
             try:
                 with session.setting_up(), collectively(session.comm):
                     model = as_model(self._levels[len(models)])
-                    model.match_output(models[0] if models else model)
             except IndexError as error:  # from a function that looks its levels up in a list
-                if not models:
+                if not (models and self._open_ended):
                     raise
                 state["finest"] = self._last = len(models) - 1
                 self._why_last = f" (level {len(models)} raised IndexError: {error})"
@@ -84,6 +86,9 @@ class MultilevelRun:
                 session.add(model)
         state["coarsest"] = min(state["coarsest"], state["finest"])
         self._sampler.finest = state["finest"]
+
+    def _may_jump(self) -> bool:
+        return self._sampler.models[-1].may_jump
 
     def _costs(self) -> Array:
         """Return each level's cost in solves of the finest that has been sampled."""
@@ -104,6 +109,13 @@ class MultilevelRun:
         spent = float(self._sampler.totals()[0] @ self._costs())
         report.record(state["history"], report.history_entry(telescope.moments, spent, now))
 
+        assert telescope.ensemble is not None
+        if self._may_jump() and counts.eventless(telescope.ensemble, telescope.moments).any():
+            coarsest = now[self._groups()[0]]
+            if counts.unseen_share(coarsest) > self._allowed:
+                if not counts.worth_searching(coarsest, self._sampler.totals()[1].sum()):
+                    return {}, counts.no_event(coarsest, "a larger rmse")
+                return {group: 3 * now[group] for group in self._groups()}, None
         if telescope.sampling_error > self._allowed:
             if self._coarsest_does_not_pay(telescope):
                 state["coarsest"] += 1
@@ -154,13 +166,21 @@ class MultilevelRun:
             telescope, each = self._telescope(), self._costs()
             names = [f"level {level}" for level in range(len(each))]
             entries = report.summarise(
-                telescope.ensemble, telescope.moments, sampler.tallies, names, each, few=0
+                telescope.ensemble,
+                telescope.moments,
+                sampler.tallies,
+                names,
+                each,
+                0,
+                self._may_jump(),
             )
             if sampler.models[-1].cost is None:
                 solve = costs.seconds_each(sampler).max() or np.inf
                 entries["equivalent_solves"] += session.setup_seconds / solve
             if base := self._state["coarsest"]:
-                entries["notes"] = [f"levels below {base} were dropped, as too unlike the next"]
+                entries["notes"].append(f"levels below {base} were dropped, as too unlike the next")
+            if self._why_last:
+                entries["notes"].append(f"the levels end at {self._last}{self._why_last}")
             entries |= telescope.entries(each)
             if entries["rates"]["beta"] < LEAST_USEFUL_BETA:
                 entries["warnings"].append(

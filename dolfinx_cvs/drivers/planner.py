@@ -14,7 +14,8 @@ from functools import cached_property
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
-from dolfinx_cvs.drivers.goals import Goal
+from dolfinx_cvs.drivers import counts
+from dolfinx_cvs.drivers.goals import DEFAULT_TOLERANCES, Goal
 from dolfinx_cvs.drivers.method import Method
 from dolfinx_cvs.sampling.costs import BEYOND_REACH, LEAST_COST
 from dolfinx_cvs.statistics.allocation import Problem, allocate, choose_groups, variance_shares
@@ -31,7 +32,6 @@ SMALLEST_GROUP = 30
 BARGAIN_SHARE = 0.15
 LARGEST_BARGAIN = 200  # draws for each high-fidelity one
 LARGEST_INFLATION = 1e12
-CONSTANT_AFTER = 800  # draws before a response that has not moved is taken as constant
 
 
 def _round_up(size: float) -> int:
@@ -71,6 +71,8 @@ class Planner:
         sizes: The draws of each group.
         costs: Each model's cost in solves.
         spent: The cost so far in solves, set-up included.
+        seconds: The CPU time of the samples so far.
+        may_jump: Whether an output that has been constant may yet move.
     """
 
     goal: Goal
@@ -80,6 +82,8 @@ class Planner:
     sizes: dict[Group, int]
     costs: Array
     spent: float
+    seconds: float = 0.0
+    may_jump: bool = True
 
     def decide(
         self, history: list[dict[str, float]], groups: list[Group], chosen_at: int
@@ -88,12 +92,16 @@ class Planner:
         goal, errors = self.goal, self.moments.errors
         left, wanted = goal.budget - self.spent, errors > 0
         if not wanted.any():
-            unsure = goal.spends_budget or self.ensemble.size(0) < CONSTANT_AFTER
-            return Decision(self._more_of_the_pilot(left) if unsure else {}, self.spent)
+            unsure = goal.spends_budget or self.ensemble.size(0) < counts.CONSTANT_AFTER
+            if unsure and (more := self._more_of_the_pilot(left)):
+                return Decision(more, self.spent)
+            return self._await_event(left, groups, chosen_at) or Decision(expected=self.spent)
         if not goal.spends_budget:
             hopeless, reasons = goal.hopeless(self.ensemble, self.moments, history)
             wanted &= ~hopeless
             if (errors <= goal.tolerances(self.moments))[wanted].all():
+                if search := self._await_event(left, groups, chosen_at):
+                    return search
                 if not (groups or reasons) and (bargain := self._bargain(wanted, left)).sizes:
                     return bargain
                 return Decision(failure="; ".join(reasons) or None)
@@ -117,6 +125,21 @@ class Planner:
             return Decision(whole, expected, None, groups, chosen_at)
         spent = f"the budget of {goal.budget:g} solves was spent before the tolerance was met"
         return Decision(failure=None if goal.spends_budget else spent)
+
+    def _await_event(self, left: float, groups: list[Group], chosen_at: int) -> Decision | None:
+        """Go on, or give up, if an output may be a count whose event has not occurred yet."""
+        goal, moments, size = self.goal, self.moments, int(self.ensemble.size(0))
+        waiting = counts.eventless(self.ensemble, moments, beside_others=not goal.atol.all())
+        # An event of probability p gives every moment of a count an error of about p.
+        values = moments.magnitudes * moments.units
+        relative = DEFAULT_TOLERANCES[: moments.order] if goal.rtol is None else goal.rtol
+        allowed = (goal.atol + relative * values).min(axis=1)
+        if not (self.may_jump and (waiting & (counts.unseen_share(size) > allowed)).any()):
+            return None
+        patient = goal.budget < np.inf or counts.worth_searching(size, self.seconds)
+        if patient and (more := self._more_of_the_pilot(left)):
+            return Decision(more, self.spent, None, groups, chosen_at)
+        return Decision(failure=counts.no_event(size, "atol if that is small enough, or a budget"))
 
     def _bargain(self, wanted: Array, left: float) -> Decision:
         """Sample the controls a little even if the pilot met the tolerance.

@@ -1,6 +1,5 @@
 """Failure probabilities from the first four moments."""
 
-import reprlib
 import warnings
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,6 +9,7 @@ from scipy.special import ndtr
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.drivers.result import Estimate, Result, plain, shaped
+from dolfinx_cvs.inputs.arguments import check_numbers, shown
 from dolfinx_cvs.statistics import tail_checks
 from dolfinx_cvs.statistics.fourth_moment import REACH
 from dolfinx_cvs.statistics.quantile_band import QuantileBand, shape_of
@@ -43,8 +43,7 @@ class FailureProbability(Estimate):
     """An :class:`Estimate` of a failure probability; arrays for several thresholds or outputs.
 
     The error bar covers sampling alone, not the error of describing a distribution by four moments.
-    ``std_error`` is half the width of the 68% interval. Intervals are lopsided in a far tail, so
-    use :meth:`interval` there.
+    Intervals are lopsided in a far tail, so use :meth:`interval` there and not ``std_error``.
 
     Attributes:
         reliability_index: The :class:`Estimate` of ``beta``, with ``value = Phi(-beta)``.
@@ -121,8 +120,7 @@ def _check_arguments(result: Any, side: Any) -> None:
             f"not {type(result).__name__}"
         )
     if not isinstance(side, str) or side not in ("above", "below"):
-        given = reprlib.repr(side) if isinstance(side, str) else type(side).__name__
-        raise ValueError(f"side must be 'above' or 'below', not {given}")
+        raise ValueError(f"side must be 'above' or 'below', not {shown(side)}")
     if result.moments < 4:
         raise ValueError(
             f"the fourth-moment method needs a result with moments=4, not {result.moments}"
@@ -130,16 +128,9 @@ def _check_arguments(result: Any, side: Any) -> None:
 
 
 def _checked_thresholds(threshold: Any) -> Array:
-    try:
-        given = np.asarray(threshold)
-        thresholds = given.astype(float) if given.dtype.kind in "biufO" else None
-    except (TypeError, ValueError, OverflowError):
-        thresholds = None
-    if thresholds is None or threshold is None:
-        raise ValueError(
-            "threshold must be a real number or a rectangular array of them; "
-            f"this {type(threshold).__name__} is neither"
-        )
+    thresholds = check_numbers(
+        "threshold", threshold, "a real number or a rectangular array of them"
+    )
     if not (finite := np.isfinite(thresholds)).all():
         raise ValueError(f"a threshold must be finite, not {thresholds[~finite][0]}")
     return thresholds
@@ -156,12 +147,11 @@ def _standardised(result: Result, responses: Array) -> Array:
 def _standard_errors(band: QuantileBand, level: Array, u: Array) -> tuple[Array, Array]:
     """Return the errors of the probability and of the index."""
     low, high = band.invert(level, 1.0)
-    # Subtract in the nearer tail, where the probabilities do not round to one.
-    width = np.where(u > 0, ndtr(-low) - ndtr(-high), ndtr(high) - ndtr(low))
-    # The delta method fails where the cubic is flat, and the width where the band is open-ended.
     with np.errstate(divide="ignore", invalid="ignore"):
         linear = band.error(u) / np.abs(band.cubic.slope(u))
-    return width / 2, np.fmin(linear, (high - low) / 2)
+    # Where the cubic is nearly flat, the delta method's error far exceeds the band's.
+    error = np.where(linear <= high - low, linear, (high - low) / 2)
+    return np.exp(-(u**2) / 2) / np.sqrt(2 * np.pi) * error, error
 
 
 def _inherited_warnings(result: Result) -> list[str]:

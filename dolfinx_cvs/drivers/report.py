@@ -7,17 +7,20 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
-from dolfinx_cvs.drivers import diagnosis
+from dolfinx_cvs.drivers import diagnosis, truncation
 from dolfinx_cvs.drivers.method import Method
 from dolfinx_cvs.drivers.result import MOMENT_NAMES, ModelReport, Result
 from dolfinx_cvs.sampling.failures import SampleError
-from dolfinx_cvs.sampling.parallel import on_root
+from dolfinx_cvs.sampling.model import Review
+from dolfinx_cvs.sampling.parallel import collectively, on_root
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.sampling.tally import Tally
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.estimator import Moments
 
 R = TypeVar("R", bound=Result)
+
+FAILED_DRAW = "a model failed on a draw"
 
 
 def summarise(
@@ -27,6 +30,7 @@ def summarise(
     names: list[str],
     costs: Array | None,
     few: int = diagnosis.FEW_SAMPLES,
+    may_jump: bool = True,
 ) -> dict[str, Any]:
     """Return the entries that follow from the samples.
 
@@ -37,6 +41,7 @@ def summarise(
         names: The models' names.
         costs: Their costs in solves, if known.
         few: The number of high-fidelity samples below which to warn.
+        may_jump: Whether an output that has been constant may yet move.
     """
     counts = [sum(t.size for g, t in tallies.items() if i in g) for i in range(len(names))]
     draws = sum(tally.draws for tally in tallies.values())
@@ -44,7 +49,7 @@ def summarise(
     retried = sum(tally.retried for tally in tallies.values())
     warnings = ["there are too few samples for an estimate, so all values are NaN"]
     if ensemble:
-        warnings = diagnosis.warnings_about(ensemble, moments, names, few)
+        warnings = diagnosis.warnings_about(ensemble, moments, names, few, may_jump)
     models = [
         ModelReport(
             name,
@@ -62,6 +67,7 @@ def summarise(
         "_moments": moments,
         "_paired": diagnosis.paired(ensemble, names) if ensemble else {},
         "warnings": warnings + diagnosis.failure_warnings(skipped, retried, draws),
+        "notes": diagnosis.notes_about(moments) if ensemble else [],
         "models": models,
         "groups": {group: tally.size for group, tally in tallies.items()},
         "failures": {"skipped": skipped, "retried": retried},
@@ -108,12 +114,19 @@ def precision_text(entry: Mapping[str, float]) -> str:
     return "error of " + ", ".join(errors)
 
 
+def add_review(entries: dict[str, Any], review: Review) -> None:
+    """Add what the high-fidelity model says about itself to a result's entries."""
+    for name, items in vars(review).items():
+        entries[name] = entries.get(name, []) + items
+
+
 def deliver(
     session: Session,
     kind: type[R],
     finish: Callable[[], dict[str, Any]],
     failure: str | None,
     success: str,
+    budget: float = np.inf,
 ) -> R:
     """Make a run's result on rank 0, share it and save it.
 
@@ -123,11 +136,20 @@ def deliver(
         finish: Gives the entries that follow from the samples.
         failure: Why the run fell short, if it did.
         success: Otherwise, why it ended.
+        budget: The most that the run may spend, in solves.
     """
-    sampler = session.sampler
+    sampler, model = session.sampler, session.sampler.models[session.sampler.finest]
+    with collectively(session.comm):
+        review = model.review()
+    cut_short = bool(failure) and failure in (sampler.interruption, FAILED_DRAW)
+    pairs = None if cut_short else truncation.measure(session, model, budget)
 
     def conclude() -> dict[str, Any]:
         entries = finish()
+        entries["warnings"] += session.warnings
+        add_review(entries, review)
+        if pairs is not None:
+            pairs.report(entries)
         if failure:
             entries["warnings"].insert(0, f"not converged: {failure}")
         sampling = float(sampler.totals()[1].sum())
@@ -158,5 +180,5 @@ def keeping_finished_draws(result: Callable[[str], Result]) -> Iterator[None]:
         yield
     except SampleError as error:
         with suppress(ValueError):
-            error.result = result("a model failed on a draw")
+            error.result = result(FAILED_DRAW)
         raise

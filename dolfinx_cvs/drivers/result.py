@@ -13,6 +13,7 @@ from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.drivers import table
+from dolfinx_cvs.inputs.arguments import check_choice, check_number
 from dolfinx_cvs.statistics.estimator import Moments
 
 MOMENT_NAMES = ("mean", "variance", "third_moment", "fourth_moment")
@@ -37,6 +38,10 @@ def shaped(values: Array, shape: tuple[int, ...]) -> Any:
     return values.reshape(shape) if shape else values.item()
 
 
+def _mesh_was_lost(values: Array, name: str) -> Any:
+    raise ValueError("a pickled result has no mesh: call function(statistic, space) with the space")
+
+
 @dataclass(frozen=True)
 class Estimate:
     """A value and its standard error: floats, or arrays for a vector response."""
@@ -53,7 +58,7 @@ class Estimate:
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Return the ends of a confidence interval."""
-        if not 0 < level < 1:
+        if not 0 < check_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}")
         half_width = float(ndtri((1 + level) / 2)) * self.std_error
         return self.value - half_width, self.value + half_width
@@ -106,9 +111,13 @@ class Result:
         groups: The number of draws of each group, by the indices of its models.
         timings: Seconds of ``wall`` time, and of ``setup`` and ``sampling`` summed over the ranks.
         failures: The numbers of draws ``skipped`` and ``retried``.
-        notes: What ``controls="auto"`` chose, and why.
+        notes: What ``controls="auto"`` chose, what was truncated and what was held fixed.
         history: After each round, the ``equivalent_solves`` and each moment's relative error.
         interrupted: Whether a signal or the time limit ended the run.
+        truncation: For each truncated field, the number and the ``name`` of its ``parameter``, its
+            ``terms``, the ``variance_fraction`` that they hold where the model uses it, and whether
+            that was ``by_default``.
+        held_fixed: The names of the Functions in the forms that are the same in every sample.
     """
 
     _moments: Moments
@@ -129,6 +138,8 @@ class Result:
     _paired: dict[str, Array] = field(default_factory=dict)
     _to_function: Callable[[Array, str], Any] | None = None
     _prints: bool = True
+    truncation: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
+    held_fixed: list[str] = field(default_factory=list, kw_only=True)
 
     mean = property(lambda self: self._estimate("mean"))
     variance = property(lambda self: self._estimate("variance"))
@@ -153,13 +164,22 @@ class Result:
         """The first responses of the high-fidelity model and of its controls, by name."""
         return {name: values.reshape(-1, *self._shape) for name, values in self._paired.items()}
 
-    def function(self, statistic: str = "mean") -> Any:
-        """Return a statistic of a field-valued response as a DOLFINx ``Function``."""
+    def function(self, statistic: str = "mean", space: Any = None) -> Any:
+        """Return a statistic of a field-valued response as a DOLFINx ``Function``.
+
+        Args:
+            statistic: The name of a moment, or of what is derived from them.
+            space: The space at whose nodes the field was reported. Only a result that has been
+                pickled needs it, since a mesh cannot be.
+        """
+        check_choice("statistic", statistic, ORDER_NEEDED)
         if self._to_function is None:
             raise ValueError("the response is not a field: give the model output=u or a FieldValue")
-        if statistic not in ORDER_NEEDED:
-            raise ValueError(f"statistic must be one of {list(ORDER_NEEDED)}, not {statistic!r}")
-        return self._to_function(self._estimate(statistic).value, statistic)
+        if space is None:
+            return self._to_function(self._estimate(statistic).value, statistic)
+        from dolfinx_cvs.fem.points import Nodes
+
+        return Nodes(space).to_function(self._estimate(statistic).value, statistic)
 
     def write_fields(self, path: str | os.PathLike[str]) -> None:
         """Write the mean and standard-deviation fields for ParaView. Collective.
@@ -191,6 +211,13 @@ class Result:
         return self.table() if self._prints else ""
 
     __repr__ = __str__
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the mesh of a field."""
+        return vars(self) | {"_to_function": self._to_function and _mesh_was_lost}
+
+    def __copy__(self) -> Result:
+        return dataclasses.replace(self)
 
     def _repr_html_(self) -> str:
         return table.as_html(self.to_dict())

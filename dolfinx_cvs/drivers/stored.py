@@ -14,6 +14,7 @@ from dolfinx_cvs.drivers.result import MultilevelResult, Result
 from dolfinx_cvs.drivers.telescope import Telescope, level_groups
 from dolfinx_cvs.inputs.draws import SAMPLERS
 from dolfinx_cvs.sampling.failures import Batch
+from dolfinx_cvs.sampling.model import Review
 from dolfinx_cvs.sampling.store import Store, StoreError
 
 
@@ -96,6 +97,7 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         entries = report.summarise(
             telescope.ensemble, telescope.moments, tallies, names, None, few=0
         )
+        report.add_review(entries, Review(**models[-1].get("review", {})))
         return MultilevelResult(
             **entries, **common, **telescope.entries(np.full(len(names), np.nan))
         ).to_dict()
@@ -108,4 +110,6 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     weights = "regularised" if folds > 1 else np.zeros((len(models) - 1, order))
     method = Method(order, folds, weights, "calibrated", raw=False)
     estimate = report.best_estimate(method, tallies, known, outputs)
-    return Result(**report.summarise(*estimate, tallies, names, None), **common).to_dict()
+    entries = report.summarise(*estimate, tallies, names, None)
+    report.add_review(entries, Review(**models[0].get("review", {})))
+    return Result(**entries, **common).to_dict()

@@ -14,18 +14,23 @@ import dolfinx_cvs as cvs
 world = MPI.COMM_WORLD
 comm = {"self": MPI.COMM_SELF, "world": world}.get(sys.argv[1]) or cvs.split(world, 2)
 nodal = diffusion(comm, element=("Lagrange", 1))
+rough = diffusion(comm)
+rough.parameters[next(iter(rough.parameters))] = cvs.RandomField(
+    cvs.lognormal(1, 0.3), cvs.Exponential(0.5), variance_fraction=1, leading_terms=6
+)
 models = {
     "pile": cvs.problems.sheet_pile(refinement=0.5, comm=comm),
     "plate": cvs.problems.winkler_plate(5.0, cells=8, comm=comm),
     "dam": cvs.problems.dam(refinement=0.4, comm=comm),
     "diffusion": model_of(diffusion(comm)),
     "stokes": model_of(stokes(comm)),
+    "whole field": model_of(rough),
     "field": model_of(nodal, output=nodal.u, parameters=dict(list(nodal.parameters.items())[:3])),
 }
 results = {
     name: cvs.estimate(model, moments=3, n=62, m=500, seed=1) for name, model in models.items()
 }
-assert all(len(result.models) == 3 for result in results.values())
+assert all(len(result.models) == 3 for name, result in results.items() if name != "whole field")
 levels = cvs.h_hierarchy(lambda mesh: model_of(diffusion(mesh=mesh)), nodal.u.function_space.mesh)
 results["hierarchy"] = cvs.estimate(levels[1], levels[:1], n=20, m=40, seed=1)
 beam = cvs.problems.beam_levels("elastoplastic", heterogeneous=False, comm=comm)[0]

@@ -1,0 +1,67 @@
+"""A count whose event has not occurred does not converge at 0 +- 0."""
+
+import numpy as np
+import pytest
+from checks import assert_within
+from examples import bar, model_of
+from scipy import stats
+
+import dolfinx_cvs as cvs
+from dolfinx_cvs.drivers import counts
+
+
+def model(f):
+    return cvs.FunctionModel(lambda x: f(x[:, 0]), [stats.norm()], cost=1.0)
+
+
+@pytest.mark.parametrize(
+    ("count", "truth", "rtol"),
+    [
+        (lambda x: x > 3.5, stats.norm.sf(3.5), 0.2),
+        (lambda x: x < 3.5, stats.norm.cdf(3.5), 5e-5),
+        (lambda x: 1e-9 * np.maximum(x - 3.5, 0), 1e-9 * 5.848e-5, 0.3),
+        (lambda x: x[:, None] > [0, 3.5], stats.norm.sf([0, 3.5]), 0.2),
+        (lambda x: np.c_[x + 5, x > 3.5], [5, stats.norm.sf(3.5)], 0.2),
+        (
+            lambda x: x[:, None] > np.linspace(0, 3.5, 20),
+            stats.norm.sf(np.linspace(0, 3.5, 20)),
+            0.2,
+        ),
+    ],
+)
+def test_the_run_goes_on_until_it_has_seen_enough_events(count, truth, rtol):
+    for seed in range(4):
+        result = cvs.estimate(model(count), moments=1, rtol=rtol, seed=seed)
+        assert result.converged
+        assert_within(result.mean, truth)
+
+
+@pytest.mark.parametrize("goal", [{"rtol": 0.1}, {}, {"rtol": 0.1, "budget": 500}, {"atol": 1e-6}])
+def test_without_an_event_the_run_says_what_is_known(goal, monkeypatch):
+    monkeypatch.setattr(counts, "SEARCH_SECONDS", 0.0)  # as for a slow model
+    result = cvs.estimate(model(lambda x: x > 9), moments=1, seed=1, **goal)
+    assert not result.converged
+    assert result.n < 1000
+    assert f"its probability is under {3 / result.n:.1g}" in result.reason
+
+
+def test_an_absolute_tolerance_is_met_once_the_draws_rule_out_a_larger_probability():
+    result = cvs.estimate(model(lambda x: x > 9), moments=1, atol=1e-4, seed=1)
+    assert result.converged
+    assert 3e4 <= result.n < 1e5
+    assert "may have been missed" in cvs.estimate(model(lambda x: x > 9), n=100).warnings[0]
+
+
+def test_a_multilevel_count():
+    def level(n):
+        return model(lambda x: x > 3.3 + 0.1 / 4**n)
+
+    result = cvs.multilevel(level, rmse=1e-4, seed=1)
+    assert abs(result.mean.value - stats.norm.sf(3.3)) < 3e-4
+
+
+def test_a_point_on_a_dirichlet_boundary_is_no_count():
+    pieces = bar()[0]
+    output = cvs.PointValue(pieces.u, [[0.0], [1.0]])
+    result = cvs.estimate(model_of(pieces, output=output), rtol=0.05, seed=1)
+    assert (result.converged, result.warnings, result.n) == (True, [], 90)
