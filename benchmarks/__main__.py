@@ -9,6 +9,7 @@ STUDIES = (
     "samples",
     "efficiency",
     "scaling",
+    "fields",
     "allocation",
     "coverage",
     "multilevel",

@@ -1,4 +1,4 @@
-"""An ordinary 3-D elasticity script, with its mesh on COMM_WORLD, made uncertain in five lines.
+"""An ordinary 3-D elasticity script, with its mesh on COMM_WORLD, made uncertain in six lines.
 
 mpirun -n 2 python demos/elasticity.py
 """
@@ -34,9 +34,10 @@ L = -9.81 * density * v[2] * ufl.dx
 wall = fem.locate_dofs_geometrical(V, lambda x: np.isclose(x[0], 0))
 bcs = [fem.dirichletbc(np.zeros(3), wall, V)]
 
-# ## The five lines
+# ## The six lines
 
-stiffness = cvs.RandomField(cvs.lognormal(mean=30e9, std=6e9), cvs.Matern([1.0, 0.5, 0.5], nu=2.5))
+kernel = cvs.Matern([1.0, 0.5, 0.5], nu=2.5)
+stiffness = cvs.RandomField(cvs.lognormal(mean=30e9, std=6e9), kernel, variance_fraction=1)
 parameters = {E: stiffness, density: cvs.gamma(mean=2500, std=100)}
 tip = cvs.PointValue(uh, (2, 0.2, 0.2), component=2)
 model = cvs.LinearModel(a, L, bcs=bcs, u=uh, output=tip, parameters=parameters)

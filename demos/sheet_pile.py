@@ -39,10 +39,12 @@ L = fem.Constant(mesh, 0.0) * v * dx
 
 # ## Uncertainty
 #
-# The permeability is a log-normal field. The output is the flow per metre of pile: the dissipated
-# power over the head, which converges much faster than a gradient on the boundary.
+# The permeability is a log-normal field, truncated as in the paper; variance_fraction=1 would give
+# the whole field. The output is the flow per metre of pile: the dissipated power over the head,
+# which converges much faster than a gradient on the boundary.
 
-field = cvs.RandomField(cvs.lognormal(mean=5e-6, std=5e-6), cvs.SquaredExponential(10.0))
+law, kernel = cvs.lognormal(mean=5e-6, std=5e-6), cvs.SquaredExponential(10.0)
+field = cvs.RandomField(law, kernel, variance_fraction=0.95)
 flow = k * inner(grad(uh), grad(uh)) / head * dx
 model = cvs.LinearModel(a, L, bcs=bcs, u=uh, output=flow, parameters={k: field}, name="sheet pile")
 
