@@ -3,7 +3,7 @@
 import argparse
 import importlib
 
-from dolfinx_cvs.sampling.threads import one_blas_thread
+from dolfinx_cvs.runtime.threads import one_blas_thread
 
 STUDIES = (
     "samples",

@@ -9,7 +9,7 @@ from scipy import stats
 import dolfinx_cvs as cvs
 from benchmarks.common import chosen, estimates, header, row
 from dolfinx_cvs import problems
-from dolfinx_cvs.drivers.planner import Planner
+from dolfinx_cvs.estimation.next_round import Planner
 
 
 def cost_of_five_percent(model, controls, runs):

@@ -18,7 +18,7 @@ from scipy import stats
 
 import dolfinx_cvs as cvs
 from benchmarks.common import chosen, header, row
-from dolfinx_cvs.sampling.threads import one_blas_thread
+from dolfinx_cvs.runtime.threads import one_blas_thread
 
 # Dimension, cells along a side, cell type, correlation length.
 CASES = {

@@ -21,7 +21,7 @@ from scipy import stats
 
 import dolfinx_cvs as cvs
 from benchmarks.common import chosen, header, row
-from dolfinx_cvs.sampling.store import Store
+from dolfinx_cvs.store.directory import Store
 
 
 def megabytes():

@@ -7,40 +7,40 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from dolfinx_cvs import controls
-from dolfinx_cvs.drivers.aggregate import aggregate
-from dolfinx_cvs.drivers.estimate import estimate
-from dolfinx_cvs.drivers.multilevel import multilevel
-from dolfinx_cvs.drivers.reliability import FailureProbability, failure_probability
-from dolfinx_cvs.drivers.result import Estimate, ModelReport, MultilevelResult, Result
-from dolfinx_cvs.drivers.stored import load_samples
+from dolfinx_cvs.estimation.aggregate import aggregate
+from dolfinx_cvs.estimation.estimate import estimate
+from dolfinx_cvs.estimation.multilevel import multilevel
+from dolfinx_cvs.estimation.stored import load_samples
 from dolfinx_cvs.inputs.fields import RandomField
 from dolfinx_cvs.inputs.kernels import Exponential, Matern, SquaredExponential
 from dolfinx_cvs.inputs.marginals import gamma, lognormal
+from dolfinx_cvs.models.hierarchy import Hierarchy
+from dolfinx_cvs.models.model import FunctionModel, Model
+from dolfinx_cvs.results.reliability import FailureProbability, failure_probability
+from dolfinx_cvs.results.result import Estimate, ModelReport, MultilevelResult, Result
+from dolfinx_cvs.runtime.parallel import split
 from dolfinx_cvs.sampling.failures import SampleError
-from dolfinx_cvs.sampling.hierarchy import Hierarchy
-from dolfinx_cvs.sampling.model import FunctionModel, Model
-from dolfinx_cvs.sampling.parallel import split
-from dolfinx_cvs.sampling.store import StoreError
+from dolfinx_cvs.store.directory import StoreError
 
 if TYPE_CHECKING:
     from dolfinx_cvs import plots, problems
+    from dolfinx_cvs.fem.binding.regions import Region
     from dolfinx_cvs.fem.jit import compile_expression
     from dolfinx_cvs.fem.linear import LinearModel
     from dolfinx_cvs.fem.nonlinear import NonlinearModel
-    from dolfinx_cvs.fem.petsc import SolverError
-    from dolfinx_cvs.fem.points import FieldValue, PointValue
+    from dolfinx_cvs.fem.outputs.points import FieldValue, PointValue
     from dolfinx_cvs.fem.refinement import h_hierarchy, p_hierarchy, quadrature_space
-    from dolfinx_cvs.fem.regions import Region
+    from dolfinx_cvs.fem.solvers.petsc import SolverError
 
 __version__ = "0.1.0"
 
 _IN_FEM = {
-    "FieldValue": "points",
+    "FieldValue": "outputs.points",
     "LinearModel": "linear",
     "NonlinearModel": "nonlinear",
-    "PointValue": "points",
-    "Region": "regions",
-    "SolverError": "petsc",
+    "PointValue": "outputs.points",
+    "Region": "binding.regions",
+    "SolverError": "solvers.petsc",
     "compile_expression": "jit",
     "h_hierarchy": "refinement",
     "p_hierarchy": "refinement",

@@ -7,7 +7,7 @@ from examples import bar, model_of
 from scipy import stats
 
 import dolfinx_cvs as cvs
-from dolfinx_cvs.drivers import counts
+from dolfinx_cvs.results import counts
 
 
 def model(f):

@@ -201,10 +201,10 @@ def test_a_model_that_always_fails_ends_the_run(policy):
 
 
 def test_the_bar_on_a_terminal_shows_precision_and_time_left(capsys, monkeypatch):
-    monkeypatch.setattr("dolfinx_cvs.sampling.progress._on_terminal", lambda: True)
+    monkeypatch.setattr("dolfinx_cvs.runtime.progress._on_terminal", lambda: True)
     clock = iter(range(10**6))
     monkeypatch.setattr(
-        "dolfinx_cvs.sampling.progress.time", SimpleNamespace(monotonic=lambda: next(clock))
+        "dolfinx_cvs.runtime.progress.time", SimpleNamespace(monotonic=lambda: next(clock))
     )
     monkeypatch.setenv("COLUMNS", "200")
     cvs.estimate(*ensemble(), rtol=0.01, seed=1)

@@ -14,7 +14,7 @@ from scipy import stats
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
-from dolfinx_cvs.fem import tuning
+from dolfinx_cvs.fem.solvers import tuning
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 PIVOTING = LU | {"mat_mumps_icntl_24": 1}

@@ -16,7 +16,7 @@ from scipy import stats
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
-from dolfinx_cvs.fem.locating import locate
+from dolfinx_cvs.fem.outputs.locating import locate
 
 scales = st.integers(-9, 6).map(lambda power: 1.37 * 10.0**power)
 # In units of the domain's size: up to that of a site of 50 m in map coordinates.

@@ -15,7 +15,7 @@ from scipy import optimize, stats
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
-from dolfinx_cvs.fem import tuning
+from dolfinx_cvs.fem.solvers import tuning
 
 
 def elasticity(cells=3):

@@ -11,7 +11,7 @@ from examples import bar, diffusion, model_of
 from scipy import stats
 
 import dolfinx_cvs as cvs
-from dolfinx_cvs.drivers.stored import stored_result
+from dolfinx_cvs.estimation.stored import stored_result
 from dolfinx_cvs.inputs import fields, memory
 
 

@@ -14,9 +14,9 @@ from dolfinx_cvs._typing import Comm
 from dolfinx_cvs.cli.columns import aggregate_files
 from dolfinx_cvs.cli.doctor import run_checks
 from dolfinx_cvs.cli.loading import load_problem
-from dolfinx_cvs.drivers import table
-from dolfinx_cvs.drivers.stored import stored_result
-from dolfinx_cvs.sampling.parallel import collectively, on_root
+from dolfinx_cvs.estimation.stored import stored_result
+from dolfinx_cvs.results import table
+from dolfinx_cvs.runtime.parallel import collectively, on_root
 
 
 class ExitCode(IntEnum):

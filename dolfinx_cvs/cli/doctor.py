@@ -23,7 +23,7 @@ from typing import Literal
 import numpy as np
 import threadpoolctl
 
-from dolfinx_cvs.sampling.threads import THREAD_VARIABLES
+from dolfinx_cvs.runtime.threads import THREAD_VARIABLES
 
 #: Seconds that a program started by a check may take.
 TIMEOUT = 20.0

@@ -12,7 +12,7 @@ import dolfinx_cvs as cvs
 from dolfinx_cvs.cli import commands
 from dolfinx_cvs.cli.commands import ExitCode
 from dolfinx_cvs.cli.loading import BUILT_IN
-from dolfinx_cvs.sampling.parallel import world
+from dolfinx_cvs.runtime.parallel import world
 
 EPILOG = """exit codes:
   0  success

@@ -19,9 +19,9 @@ from dolfinx_cvs.controls import builders
 from dolfinx_cvs.controls.perturbation import ArrayModel, Linear, Quadratic
 from dolfinx_cvs.controls.reduced_model import ReducedModel
 from dolfinx_cvs.inputs.draws import RandomDraws
-from dolfinx_cvs.sampling.clock import working_time
-from dolfinx_cvs.sampling.model import Model
-from dolfinx_cvs.sampling.parallel import collectively
+from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime.clock import working_time
+from dolfinx_cvs.runtime.parallel import collectively
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import nonzero
@@ -38,7 +38,7 @@ REDUCTION_COST = 40.0
 LONG_RUN = 800
 # The reduced model must leave this much less variance than the expansion, or it is not worth
 # its sample.
-WORTHWHILE = 0.5
+MAX_VARIANCE_LEFT = 0.5
 
 
 @dataclass(frozen=True)
@@ -94,7 +94,7 @@ class Choice:
         controls = []
         for i, kind in enumerate(summary["kinds"]):
             own = {k.partition(".")[2]: a for k, a in arrays.items() if k.startswith(f"{i}.")}
-            controls.append(builders.priced(kinds[kind](own), model))
+            controls.append(builders.with_cost(kinds[kind](own), model))
         return cls(controls, summary["notes"], summary["solves"])
 
 
@@ -145,13 +145,13 @@ def _choose(model: Any, demand: Demand, session: Session) -> Choice:
     # A reduced model spares most of the solves that a tolerance would otherwise take.
     long_run = LONG_RUN if demand.allowed is None else 30 * LONG_RUN
     try:
-        reduced = builders.reduce(expansion, rich=needed >= long_run)
+        reduced = builders.build_reduced_model(expansion, rich=needed >= long_run)
     except Exception as error:
         choice.notes.append(f"no reduced model, since {error}")
         return choice
     choice.solves += REDUCTION_COST
     size = f"{reduced.size} vectors" + f" and {reduced.patches} patches" * (reduced.patches > 1)
-    if np.median(_unexplained(reduced, theta, truth) / np.maximum(left, 1e-24)) < WORTHWHILE:
+    if np.median(_unexplained(reduced, theta, truth) / np.maximum(left, 1e-24)) < MAX_VARIANCE_LEFT:
         choice.controls.insert(0, reduced)
         choice.notes.append(
             f"the reduced model has {size}; the {closed_form.name} expansion controls it"

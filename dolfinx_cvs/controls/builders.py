@@ -12,8 +12,8 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.perturbation import ArrayModel, Intervening, Linear, Quadratic
 from dolfinx_cvs.controls.reduced_model import ReducedModel
 from dolfinx_cvs.inputs.arguments import check_choice, check_whole, shown
-from dolfinx_cvs.sampling.model import Model
-from dolfinx_cvs.sampling.threads import one_blas_thread
+from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime.threads import one_blas_thread
 
 if TYPE_CHECKING:
     from dolfinx_cvs.fem.derivatives import Derivatives
@@ -52,13 +52,13 @@ def _builder(function: Callable[Concatenate[Model, P], T]) -> Callable[Concatena
 
     @functools.wraps(function)
     def build(model: Model, *arguments: P.args, **keywords: P.kwargs) -> T:
-        with one_blas_thread(), _checked(model).borrowed():
+        with one_blas_thread(), _checked(model).restore_on_exit():
             return function(model, *arguments, **keywords)
 
     return build
 
 
-def priced(control: Control, model: Model) -> Control:
+def with_cost(control: Control, model: Model) -> Control:
     """Give a control a cost if the model's is given, so that a seed still fixes the result."""
     control.cost = None if model.cost is None else model.cost * control.nominal_cost
     return control
@@ -84,7 +84,7 @@ def second_order(expansion: Derivatives, name: str, hessian: Array, logarithmic:
     rate = np.where(logarithmic, 1 / np.where(value == 0, 1.0, value), 0.0)
     hessian = hessian - (rate[:, None] * gradient)[:, :, None] * gradient[:, None, :]
     arrays = first_order(expansion, name) | {"hessian": hessian, "rate": rate}
-    return priced(Quadratic(arrays), expansion.model)
+    return with_cost(Quadratic(arrays), expansion.model)
 
 
 @_builder
@@ -101,7 +101,7 @@ def derivatives(model: Model) -> tuple[Any, Array, Array]:
 @_builder
 def linear(model: Model) -> Model:
     """Return the first-order Taylor expansion, at the cost of one adjoint solve."""
-    return priced(Linear(first_order(expansion_of(model), "linear")), model)
+    return with_cost(Linear(first_order(expansion_of(model), "linear")), model)
 
 
 @_builder
@@ -151,7 +151,7 @@ def intervening(model: Model, kind: int = 2) -> Model:
             diagonal / np.where(gradient, gradient, np.inf), -3 * variability, 3 * variability
         )
     arrays = first_order(expansion, "intervening " + "I" * kind) | {"exponents": exponents}
-    return priced(Intervening(arrays), model)
+    return with_cost(Intervening(arrays), model)
 
 
 @_builder
@@ -186,10 +186,10 @@ def reduced(
     order = check_whole("order", order, 1, 2)
     size = None if size is None else check_whole("size", size, 1)
     patches = None if patches is None else check_whole("patches", patches, 1)
-    return reduce(expansion_of(model), basis, order, adjoint, size, patches)
+    return build_reduced_model(expansion_of(model), basis, order, adjoint, size, patches)
 
 
-def reduce(
+def build_reduced_model(
     expansion: Derivatives,
     basis: str = "both",
     order: int = 1,
@@ -202,9 +202,9 @@ def reduce(
 
     A ``rich`` one has larger default sizes: closer and slower, which pays in a long run.
     """
-    from dolfinx_cvs.controls.basis import Basis
-    from dolfinx_cvs.controls.projection import project, separate
     from dolfinx_cvs.fem.linear import LinearModel
+    from dolfinx_cvs.fem.reduction.basis import Basis
+    from dolfinx_cvs.fem.reduction.projection import project, separate
 
     model = expansion.model
     if not isinstance(model, LinearModel):
@@ -219,4 +219,6 @@ def reduce(
     patches = patches or int(np.clip((30 if rich else 12) * model.dimension, 100, 400))
     arrays = project(model, expansion, separated, vectors, patches)
     arrays |= {"name": "reduced model", "shape": np.array(model._outputs.shape, dtype=int)}
-    return priced(ReducedModel(arrays, [slot.transform for slot in model._parameters.slots]), model)
+    return with_cost(
+        ReducedModel(arrays, [slot.transform for slot in model._parameters.slots]), model
+    )

@@ -12,8 +12,8 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls import closed_form
-from dolfinx_cvs.sampling.fingerprint import Fingerprint, digest
-from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.models.fingerprint import Fingerprint, digest
+from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.statistics.power_sums import nonzero
 
 # Moment p of exp(q) is finite only while p times each curvature of q is below one. This bound

@@ -24,7 +24,7 @@ class ReducedModel(ArrayModel):
     cells of a feature's value times a stored array.
 
     Args:
-        arrays: As made by :func:`dolfinx_cvs.controls.projection.project`.
+        arrays: As made by :func:`dolfinx_cvs.fem.reduction.projection.project`.
         transforms: The map to physical values of each of the model's random inputs.
 
     Attributes:

@@ -13,20 +13,20 @@ from dolfinx import default_scalar_type, fem
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.binding.field_review import review_field
+from dolfinx_cvs.fem.binding.parameters import Parameters
 from dolfinx_cvs.fem.coefficients import Snapshot, describe, is_among, values_of
-from dolfinx_cvs.fem.constraints import Constraints
-from dolfinx_cvs.fem.field_review import review_field
 from dolfinx_cvs.fem.forms import has_branches, inputs_of, is_part_of
-from dolfinx_cvs.fem.meshes import team_of
-from dolfinx_cvs.fem.outputs import Outputs
-from dolfinx_cvs.fem.parameters import Parameters
-from dolfinx_cvs.fem.system import LinearSystem
+from dolfinx_cvs.fem.meshes import mesh_comm
+from dolfinx_cvs.fem.outputs.collection import Outputs
+from dolfinx_cvs.fem.solvers.constraints import Constraints
+from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
-from dolfinx_cvs.sampling.fingerprint import Fingerprint, digest
-from dolfinx_cvs.sampling.interrupts import Interrupts
-from dolfinx_cvs.sampling.model import Model, Review, ShapeError
-from dolfinx_cvs.sampling.parallel import collectively
-from dolfinx_cvs.sampling.threads import one_blas_thread
+from dolfinx_cvs.models.fingerprint import Fingerprint, digest
+from dolfinx_cvs.models.model import Model, Review, ShapeError
+from dolfinx_cvs.runtime.interrupts import Interrupts
+from dolfinx_cvs.runtime.parallel import collectively
+from dolfinx_cvs.runtime.threads import one_blas_thread
 
 
 def checked_form(name: str, form: Any, rank: int, u: Any) -> ufl.Form:
@@ -67,7 +67,7 @@ class FiniteElementModel(Model):
     ) -> None:
         """Check and bind the pieces; ``opaque`` says that code, too, may read the parameters."""
         self.u = u
-        self.comm = team_of(u.function_space.mesh)
+        self.comm = mesh_comm(u.function_space.mesh)
         # PETSc only queues the objects of dropped models, each of which holds a communicator.
         PETSc.garbage_cleanup(self.comm)
         self._equations = list(forms)
@@ -119,7 +119,7 @@ class FiniteElementModel(Model):
         return [np.array(column) for column in zip(*rows)]
 
     @contextmanager
-    def borrowed(self) -> Iterator[None]:
+    def restore_on_exit(self) -> Iterator[None]:
         """Put back all that solving changes: the next model may start from it or hold it fixed."""
         saved = Snapshot.of([self.u, *self._parameters.coefficients, *self._state()])
         try:

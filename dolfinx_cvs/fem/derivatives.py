@@ -21,8 +21,8 @@ from dolfinx_cvs.fem import forms
 from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.base import FiniteElementModel
 from dolfinx_cvs.fem.coefficients import values_of
-from dolfinx_cvs.fem.system import LinearSystem
-from dolfinx_cvs.sampling.parallel import summed
+from dolfinx_cvs.fem.solvers.system import LinearSystem
+from dolfinx_cvs.runtime.parallel import summed
 
 
 def _tensor(shape: tuple[int, ...], entry: Callable[[], Any]) -> Any:
@@ -64,16 +64,16 @@ class Derivatives:
         system = self.at_nominal()
         tangents = np.empty((self.model.dimension, len(self.solution)))
         for i in range(self.model.dimension):
-            boundary = self._aim(self._direction(i, 1))
+            boundary = self._set_direction(self._direction(i, 1))
             tangents[i] = boundary + system.solve(-self._tangent.assemble())
         return tangents
 
     def curvature(self, i: int) -> Array:
         """Return the second derivative of the solution in one variable."""
         tangent, system = self.tangents[i], self.at_nominal()
-        boundary = self._aim(self._direction(i, 2))
+        boundary = self._set_direction(self._direction(i, 2))
         load = self._tangent.assemble()
-        self._aim(self._direction(i, 1), tangent)
+        self._set_direction(self._direction(i, 1), tangent)
         return boundary + system.solve(-load - self._second_tangent.assemble())
 
     def adjoint(self, weights: Array) -> tuple[Array, list[Array]]:
@@ -85,7 +85,7 @@ class Derivatives:
         system, outputs = self.at_nominal(), self.model._outputs
         self._weights.value[: len(outputs.forms)] = weights[list(outputs.forms)]
         self._switch.value = 1.0
-        self._aim([0 * values_of(c) for c in self._coefficients])
+        self._set_direction([0 * values_of(c) for c in self._coefficients])
         self._adjoint.x.array[:] = 0.0
         pointwise = outputs.matrix.T @ weights
         load = self._gradients[0].assemble() + pointwise
@@ -118,7 +118,7 @@ class Derivatives:
         rows = [self.adjoint(weights)[0]]
         self._switch.value = 0.0
         for i, tangent in enumerate(tangents):
-            self._aim(self._direction(i, 1), tangent)
+            self._set_direction(self._direction(i, 1), tangent)
             rows.append(system.solve(self._gradients[0].assemble(), transpose=True))
         return np.array(rows)
 
@@ -133,7 +133,7 @@ class Derivatives:
             )
         self._switch.value = 0.0
         for i, tangent in enumerate(tangents):
-            self._aim(self._direction(i, 1), tangent)
+            self._set_direction(self._direction(i, 1), tangent)
             in_u, duals = self._assemble_duals()
             hessian[i] += tangents @ in_u + self._chain(duals)
         return summed(self.model.comm, (hessian + hessian.T) / 2)
@@ -174,7 +174,8 @@ class Derivatives:
 
         residual = forms.without_constants(residual, replacements)
         outputs = [
-            forms.without_constants(forms.pinned(form), replacements) for form in functionals
+            forms.without_constants(forms.with_fixed_quadrature(form), replacements)
+            for form in functionals
         ]
         lagrangian = forms.total(
             [weighted(self._weights[o], form) for o, form in enumerate(outputs)]
@@ -215,7 +216,7 @@ class Derivatives:
                 )
         return direction
 
-    def _aim(self, direction: list[Array], tangent: Array | None = None) -> Array:
+    def _set_direction(self, direction: list[Array], tangent: Array | None = None) -> Array:
         """Set the direction of the forms; that of ``u`` is by default its Dirichlet part."""
         if tangent is None:
             tangent = np.zeros(len(self.model.u.x.array))

@@ -11,7 +11,7 @@ from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_fact
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
 
-def pinned(form: ufl.Form) -> ufl.Form:
+def with_fixed_quadrature(form: ufl.Form) -> ufl.Form:
     """Return a form that keeps its quadrature rules when it is rewritten or differentiated."""
     form = expand_derivatives(form)
     degrees: dict[Any, int] = {}

@@ -22,14 +22,14 @@ from dolfinx import fem
 from ffcx.naming import compute_signature
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.meshes import team_of
-from dolfinx_cvs.sampling.clock import compiling
-from dolfinx_cvs.sampling.parallel import collectively
+from dolfinx_cvs.fem.meshes import mesh_comm
+from dolfinx_cvs.runtime.clock import compiling
+from dolfinx_cvs.runtime.parallel import collectively
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
     """Return a compiled form. Collective on its mesh."""
-    options = _precompile(form, team_of(form.ufl_domain().ufl_cargo()))
+    options = _precompile(form, mesh_comm(form.ufl_domain().ufl_cargo()))
     return fem.form(form, jit_options=options, jit_comm=MPI.COMM_SELF)
 
 
@@ -41,7 +41,7 @@ def compile_expression(expression: Any, points: Array, mesh: Any) -> fem.Express
         points: Where to evaluate it, on the reference cell.
         mesh: The mesh, on which this is collective.
     """
-    options = _precompile((expression, points), team_of(mesh))
+    options = _precompile((expression, points), mesh_comm(mesh))
     return fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options=options)
 
 

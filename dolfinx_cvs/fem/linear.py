@@ -16,14 +16,14 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import LocalForm, MappedForm, Pattern
 from dolfinx_cvs.fem.base import FiniteElementModel, checked_form
 from dolfinx_cvs.fem.coefficients import Snapshot
-from dolfinx_cvs.fem.forms import inputs_of, is_part_of, pinned, total
+from dolfinx_cvs.fem.forms import inputs_of, is_part_of, total, with_fixed_quadrature
 from dolfinx_cvs.fem.meshes import cell_counts
-from dolfinx_cvs.fem.petsc import checked_options
 from dolfinx_cvs.fem.separation import NotSeparableError, SeparatedForm, Variables
-from dolfinx_cvs.fem.system import LinearSystem
-from dolfinx_cvs.fem.tuning import Trial, check_uniqueness, suits_native_factors, tune
+from dolfinx_cvs.fem.solvers.petsc import checked_options
+from dolfinx_cvs.fem.solvers.system import LinearSystem
+from dolfinx_cvs.fem.solvers.tuning import Trial, check_uniqueness, suits_native_factors, tune
 from dolfinx_cvs.inputs.draws import RandomDraws
-from dolfinx_cvs.sampling.threads import one_blas_thread
+from dolfinx_cvs.runtime.threads import one_blas_thread
 
 LARGEST_MAP = 30_000_000
 MOST_MAPPED_FEATURES = 12
@@ -85,7 +85,7 @@ class LinearModel(FiniteElementModel):
     @property
     def solver(self) -> str:
         """How samples are assembled and solved, in words."""
-        with self.borrowed():
+        with self.restore_on_exit():
             self._ensure_solver()
         assembly = "a sparse map" if isinstance(self._assemblers[0], MappedForm) else "kernels"
         return f"assembly by {assembly}, solves by {self._ready.strategy.name}"
@@ -123,7 +123,9 @@ class LinearModel(FiniteElementModel):
         return self._system
 
     def _is_tuned(self) -> bool:
-        return self._tuned_for is not None and self._agreed(not any(self._tuned_for.changes()))
+        return self._tuned_for is not None and self._true_on_all_ranks(
+            not any(self._tuned_for.changes())
+        )
 
     def _ensure_solver(self) -> None:
         if self._system is None:
@@ -133,7 +135,7 @@ class LinearModel(FiniteElementModel):
             self._assemblers, self._start, self._tuned_for = list(self._kernels), None, None
             self._system.distrust_trials()
 
-    def _agreed(self, condition: bool) -> bool:
+    def _true_on_all_ranks(self, condition: bool) -> bool:
         return condition if self.comm.size == 1 else bool(self.comm.allreduce(condition, MPI.LAND))
 
     def _mapped(self, kernel: LocalForm) -> MappedForm | None:
@@ -150,7 +152,9 @@ class LinearModel(FiniteElementModel):
             return None
         per_cell = space.element.space_dimension ** len(form.arguments())
         spatial = sum(map(self._variables.is_spatial, separated.features))
-        fits = self._agreed(cell_counts(space.mesh)[1] * per_cell * spatial <= LARGEST_MAP)
+        fits = self._true_on_all_ranks(
+            cell_counts(space.mesh)[1] * per_cell * spatial <= LARGEST_MAP
+        )
         if not fits or len(separated.features) > MOST_MAPPED_FEATURES:
             return None
         local = LocalForm(separated.form, space, kernel.pattern)
@@ -161,7 +165,7 @@ class LinearModel(FiniteElementModel):
         scale = rows[kernel.rows] if kernel.pattern else rows.max(initial=0.0)
         with np.errstate(invalid="ignore"):
             same = bool((np.abs(mapped.assemble() - truth) <= 1e-12 * scale).all())
-        return mapped if self._agreed(same) else None
+        return mapped if self._true_on_all_ranks(same) else None
 
     def _assemble(self) -> tuple[Array, Array, Array]:
         """Return the local matrix entries, the load less the lifting, and the Dirichlet values."""
@@ -190,7 +194,7 @@ class LinearModel(FiniteElementModel):
         return self._outputs.evaluate()
 
     def _residual(self) -> ufl.Form:
-        a, load = (pinned(form) for form in self._forms)
+        a, load = (with_fixed_quadrature(form) for form in self._forms)
         return total([ufl.replace(a, {a.arguments()[1]: self.u}), -load])
 
     def _linearised(self) -> LinearSystem:

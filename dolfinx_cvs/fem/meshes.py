@@ -10,14 +10,14 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.boxes import lumped_rule
-from dolfinx_cvs.sampling.parallel import lasting, summed
+from dolfinx_cvs.runtime.parallel import private_comm, summed
 
 CELLS_AT_ONCE = 2**15
 
 
-def team_of(mesh: Any) -> Any:
+def mesh_comm(mesh: Any) -> Any:
     """Return the communicator on which this package talks to the other ranks of a mesh."""
-    return lasting(mesh.comm)
+    return private_comm(mesh.comm)
 
 
 def cell_counts(mesh: Any) -> tuple[int, int]:
@@ -52,7 +52,7 @@ def bounding_box(mesh: Any, cells: Array) -> Array:
     """Return the lowest and the highest corner of some cells of all ranks."""
     nodes = mesh.geometry.x[np.unique(mesh.geometry.dofmaps[0][cells]), : mesh.geometry.dim]
     bounds = np.max([-nodes, nodes], axis=1, initial=-np.inf)
-    team_of(mesh).Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+    mesh_comm(mesh).Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
     return np.array([-bounds[0], bounds[1]])
 
 
@@ -62,7 +62,7 @@ def lumped_quadrature(mesh: Any, cells: Array, lengths: Array, most: int) -> tup
     The cells' quadrature points are lumped into the boxes of a regular grid that follows the
     correlation ``lengths``, so the cost is linear in the cells.
     """
-    comm = team_of(mesh)
+    comm = mesh_comm(mesh)
     # A coarse mesh needs several points in each cell to resolve a field that is finer.
     per_axis = int(np.ceil((16 * most / comm.allreduce(len(cells))) ** (1 / mesh.topology.dim)))
     degree = 2 * min(per_axis, 24) - 1

@@ -17,10 +17,10 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.base import FiniteElementModel, checked_form
 from dolfinx_cvs.fem.coefficients import Snapshot, describe, is_among
-from dolfinx_cvs.fem.forms import derivative, pinned
+from dolfinx_cvs.fem.forms import derivative, with_fixed_quadrature
 from dolfinx_cvs.fem.jit import compile_expression, compile_form
 from dolfinx_cvs.fem.meshes import cell_counts
-from dolfinx_cvs.fem.petsc import (
+from dolfinx_cvs.fem.solvers.petsc import (
     PREFIX,
     SolverError,
     checked_options,
@@ -28,12 +28,12 @@ from dolfinx_cvs.fem.petsc import (
     options_set,
     reason_name,
 )
-from dolfinx_cvs.fem.singularity import arbitrary_outputs, null_vector
-from dolfinx_cvs.fem.system import LinearSystem
+from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs, null_vector
+from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
-from dolfinx_cvs.sampling.fingerprint import Fingerprint, digest
-from dolfinx_cvs.sampling.model import Review
-from dolfinx_cvs.sampling.parallel import collectively, summed
+from dolfinx_cvs.models.fingerprint import Fingerprint, digest
+from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.runtime.parallel import collectively, summed
 
 NEWTON = {"snes_rtol": 1e-10, "snes_stol": 1e-10, "snes_atol": 0.0, "snes_max_it": 50}
 
@@ -83,7 +83,11 @@ class NonlinearModel(FiniteElementModel):
         cost: float | None = None,
     ) -> None:
         self._F = checked_form("F", F, 1, u)
-        self._J = derivative(pinned(self._F), u) if J is None else checked_form("J", J, 2, u)
+        self._J = (
+            derivative(with_fixed_quadrature(self._F), u)
+            if J is None
+            else checked_form("J", J, 2, u)
+        )
         if self._J.empty():
             raise ValueError("F does not depend on u: write it with u in place of a trial function")
         self._load, self._steps = _checked_steps(load_steps)
@@ -123,7 +127,7 @@ class NonlinearModel(FiniteElementModel):
         self._is_checked = False
 
     @contextmanager
-    def borrowed(self) -> Iterator[None]:
+    def restore_on_exit(self) -> Iterator[None]:
         """Put back all that solving changes, and note a history that the user has changed."""
         differs = zip(self._history, self._initial.changes()[1:], self._history_as_left.changes())
         self._history_warnings = [
@@ -134,7 +138,7 @@ class NonlinearModel(FiniteElementModel):
         ]
         as_left = self._history_as_left
         try:
-            with super().borrowed():
+            with super().restore_on_exit():
                 yield
         finally:
             self._history_as_left = as_left
@@ -328,7 +332,7 @@ class NonlinearModel(FiniteElementModel):
                 "perturbation controls are not defined for a model with history variables, an "
                 "update function or outputs at every step; use coarser meshes as controls"
             )
-        return pinned(self._F)
+        return with_fixed_quadrature(self._F)
 
     def _linearised(self) -> LinearSystem:
         self.solve()

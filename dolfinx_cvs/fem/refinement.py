@@ -10,8 +10,8 @@ from dolfinx import mesh as meshing
 
 from dolfinx_cvs.fem.meshes import cell_counts
 from dolfinx_cvs.inputs.arguments import check_whole, shown
-from dolfinx_cvs.sampling.hierarchy import Hierarchy
-from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.models.hierarchy import Hierarchy
+from dolfinx_cvs.models.model import Model
 
 
 def h_hierarchy(build: Callable[[Any], Model], mesh: Any, levels: int = 5) -> Hierarchy:

@@ -17,7 +17,7 @@ from ufl import classes as nodes
 from ufl.algorithms import extract_type
 
 from dolfinx_cvs.fem.coefficients import values_of
-from dolfinx_cvs.fem.forms import pinned
+from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.inputs.features import ONE, OPERATIONS, Feature, variables_in
 
 Terms: TypeAlias = dict[Feature, Any]
@@ -71,7 +71,7 @@ class SeparatedForm:
         splitter = _Splitter(variables)
         terms = [
             (integral, *_without_side(feature), expression)
-            for integral in pinned(form).integrals()
+            for integral in with_fixed_quadrature(form).integrals()
             for feature, expression in splitter.split(integral.integrand()).items()
         ]
         self.features = list(dict.fromkeys(feature for _, feature, _, _ in terms))

@@ -107,7 +107,7 @@ class RandomField:
         self.leading_terms = check_whole("leading_terms", leading_terms, 1)
         self.truncated_by_default = terms is None and isinstance(variance_fraction, _NotChosen)
         self._expansion: Expansion | None = None
-        self._adopt_earlier_twin()
+        self._reuse_matching_expansion()
 
     @property
     def expanded(self) -> bool:
@@ -285,7 +285,7 @@ class RandomField:
         kernel = type(self.kernel), vars(self.kernel)
         return repr((self.transform.signature(), kernel, settings, self.leading_terms))
 
-    def _adopt_earlier_twin(self) -> None:
+    def _reuse_matching_expansion(self) -> None:
         if (shared := _shared.get(None)) is None:
             return
         earlier, made = shared

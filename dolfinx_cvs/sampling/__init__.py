@@ -1,1 +1,1 @@
-"""Models, and their evaluation under MPI: scheduling, failures, the store and progress."""
+"""Evaluating groups of models on numbered draws, across all ranks and into a store."""

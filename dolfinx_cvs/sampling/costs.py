@@ -7,17 +7,17 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.draws import RandomDraws
-from dolfinx_cvs.sampling.model import Model
+from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.sampling.sampler import Sampler
 
 CHEAP = 0.02  # seconds; even a reduced model can take a millisecond when called for one draw
 PROBES = 5
 PROBE_SECONDS = 1e-3
 LARGEST_PROBE = 4096
-WELL_MEASURED = 100_000
-NOMINALLY_FREE = 1e-4
-LEAST_COST = 1e-7  # keeps a plan from dividing by zero
-BEYOND_REACH = 1e9  # solves
+ENOUGH_TIMED_DRAWS = 100_000
+COST_OF_FREE_CONTROL = 1e-4
+MIN_COST = 1e-7  # keeps a plan from dividing by zero
+MAX_SOLVES = 1e9  # solves
 
 
 def batched_seconds(sampler: Sampler) -> list[float | None]:
@@ -58,11 +58,11 @@ def _probe(model: Model) -> float | None:
 
 
 def seconds_each(sampler: Sampler, batched: Sequence[float | None] = ()) -> Array:
-    """Return the CPU time of one evaluation of each model; zero for one not yet evaluated."""
+    """Return the core time of one evaluation of each model; zero for one not yet evaluated."""
     evaluations, seconds = sampler.totals()
     each = seconds / np.maximum(evaluations, 1)
     for i, probed in enumerate(batched):
-        if probed is not None and evaluations[i] < WELL_MEASURED:
+        if probed is not None and evaluations[i] < ENOUGH_TIMED_DRAWS:
             each[i] = min(each[i], probed)
     return each
 
@@ -80,6 +80,6 @@ def relative_costs(models: Sequence[Model], seconds: Array, reference: int = 0) 
         ]
     )
     # Free samples would be drawn without end.
-    costs[[model.cost == 0 and model.known is None for model in models]] = NOMINALLY_FREE
+    costs[[model.cost == 0 and model.known is None for model in models]] = COST_OF_FREE_CONTROL
     costs[reference] = 1.0
     return costs

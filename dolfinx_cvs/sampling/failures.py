@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
-from dolfinx_cvs.sampling.interrupts import SolveAbandoned
-from dolfinx_cvs.sampling.model import Model, ShapeError
-from dolfinx_cvs.sampling.parallel import collectively
+from dolfinx_cvs.models.model import Model, ShapeError
+from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.parallel import collectively
+from dolfinx_cvs.statistics.tally import Batch
 
 POLICIES = ("stop", "retry", "skip")
 RETRIES = 3
@@ -31,25 +31,6 @@ class SampleError(RuntimeError):
     sample: int
     theta: Array
     result: Any = None
-
-
-@dataclass
-class Batch:
-    """The responses of a group to consecutive draws.
-
-    Attributes:
-        group: The models.
-        start: The first draw's number.
-        values: Shape ``(draws, outputs, models)``; NaN where a draw was skipped.
-        seconds: The CPU time of each model.
-        retried: How many draws succeeded only when tried again.
-    """
-
-    group: Group
-    start: int
-    values: Array
-    seconds: Array
-    retried: int = 0
 
 
 class Evaluator:

@@ -15,17 +15,17 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.draws import SAMPLERS, Draws
-from dolfinx_cvs.sampling.failures import Batch, Evaluator, SampleError
-from dolfinx_cvs.sampling.interrupts import Interrupts, SolveAbandoned
-from dolfinx_cvs.sampling.model import Model, ShapeError
-from dolfinx_cvs.sampling.parallel import SerialComm, portable
-from dolfinx_cvs.sampling.progress import Progress
-from dolfinx_cvs.sampling.queue import BatchSizer, Counters
-from dolfinx_cvs.sampling.ranges import Ranges
-from dolfinx_cvs.sampling.store import Store
-from dolfinx_cvs.sampling.tally import Summary, Tally
+from dolfinx_cvs.models.model import Model, ShapeError
+from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
+from dolfinx_cvs.runtime.parallel import SerialComm, portable
+from dolfinx_cvs.runtime.progress import Progress
+from dolfinx_cvs.runtime.queue import BatchSizer, Counters
+from dolfinx_cvs.sampling.failures import Evaluator, SampleError
 from dolfinx_cvs.statistics.ensemble import PREVIEW_DRAWS
 from dolfinx_cvs.statistics.power_sums import PowerSums
+from dolfinx_cvs.statistics.tally import Batch, Summary, Tally
+from dolfinx_cvs.store.directory import Store
+from dolfinx_cvs.store.ranges import Ranges
 
 LARGEST_BATCH = 2**14
 BATCH_VALUES = 2**21
@@ -108,7 +108,7 @@ class Sampler:
         return {group: tally.draws for group, tally in self.tallies.items()}
 
     def totals(self) -> tuple[Array, Array]:
-        """Return each model's number of evaluations and their CPU time."""
+        """Return each model's number of evaluations and their core time."""
         evaluations, seconds = np.zeros((2, len(self.models)))
         for group, tally in self.tallies.items():
             evaluations[list(group)] += tally.draws

@@ -17,25 +17,25 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.arguments import check_choice, shown
 from dolfinx_cvs.inputs.draws import RandomDraws
-from dolfinx_cvs.sampling import identity
-from dolfinx_cvs.sampling.agreement import check_ranks_agree
-from dolfinx_cvs.sampling.clock import working_time
-from dolfinx_cvs.sampling.failures import POLICIES
-from dolfinx_cvs.sampling.interrupts import Interrupts, SolveAbandoned
-from dolfinx_cvs.sampling.model import Model
-from dolfinx_cvs.sampling.parallel import (
+from dolfinx_cvs.models.agreement import check_ranks_agree
+from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime.clock import working_time
+from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
+from dolfinx_cvs.runtime.parallel import (
     SerialComm,
     check_same,
     check_team,
     collectively,
-    lasting,
     on_root,
+    private_comm,
     same_ranks,
 )
-from dolfinx_cvs.sampling.progress import Progress
+from dolfinx_cvs.runtime.progress import Progress
+from dolfinx_cvs.runtime.threads import one_blas_thread
+from dolfinx_cvs.sampling.failures import POLICIES
 from dolfinx_cvs.sampling.sampler import Sampler
-from dolfinx_cvs.sampling.store import Store, StoreError
-from dolfinx_cvs.sampling.threads import one_blas_thread
+from dolfinx_cvs.store import identity
+from dolfinx_cvs.store.directory import Store, StoreError
 
 
 @dataclass(frozen=True)
@@ -71,7 +71,7 @@ class Session:
         sampler: The sampler.
         comm: All ranks of the run.
         state: What the driver saved with its last plan.
-        setup_seconds: The CPU time spent on set-up.
+        setup_seconds: The core time spent on set-up.
         warnings: What was found when the models were added.
     """
 
@@ -120,7 +120,7 @@ class Session:
                 check_team(self.comm, teams[-1])
                 if not same_ranks(teams[0], teams[-1]):
                     raise ValueError("distributed meshes must all be on the same ranks")
-        self._cleanup.enter_context(model.borrowed())
+        self._cleanup.enter_context(model.restore_on_exit())
         with self.setting_up(), collectively(self.comm):
             model.match_output(models[0] if models else model)
             model.prepare()
@@ -189,9 +189,11 @@ class Session:
         assert store is not None
         with collectively(self.comm):
             fingerprint, review = model.fingerprint(), model.review()
-        doubt = on_root(self.comm, lambda: identity.find_doubt(store, index, model, fingerprint))
-        if doubt is not None:
-            team = SerialComm() if model.comm is None else lasting(model.comm)
+        recheck = on_root(
+            self.comm, lambda: identity.find_recheck(store, index, model, fingerprint)
+        )
+        if recheck is not None:
+            team = SerialComm() if model.comm is None else private_comm(model.comm)
 
             def evaluate(theta: Array) -> Array:
                 with collectively(team):
@@ -201,7 +203,7 @@ class Session:
             with collectively(self.comm):
                 if team.allreduce(self.comm.rank == 0):
                     try:
-                        same = doubt.is_dispelled(evaluate)
+                        same = recheck.is_same_model(evaluate)
                     except Exception as error:
                         cause = f"it fails on a saved draw ({type(error).__name__}: {error})"
                         raise identity.refusal(store, model, cause) from error

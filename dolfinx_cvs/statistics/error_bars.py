@@ -19,7 +19,7 @@ LARGEST_TAIL_FACTOR = np.array([4.0, 8.0, 30.0, 30.0])  # by order
 RESIDUAL_EXPONENT = np.array([0.4, 0.7, 1.0, 1.0])
 SMALL_SAMPLE = 120
 UNSEEN_KURTOSIS = 1.5
-LEAST_FREEDOM = 3.0
+MIN_DEGREES_OF_FREEDOM = 3.0
 
 
 @dataclass(frozen=True)
@@ -192,4 +192,4 @@ def _freedom(ensemble: Ensemble, kurtosis: dict[Group, Array], shares: dict[Grou
         excess = UNSEEN_KURTOSIS * np.maximum(kurtosis[group] - 3, 0.0)
         size = ensemble.shared(group, pooled=True).count[0]
         inverse += (share / total) ** 2 * (1 + excess / 2) / (size - 1)
-    return np.maximum(1 / np.maximum(inverse, 1e-12), LEAST_FREEDOM)
+    return np.maximum(1 / np.maximum(inverse, 1e-12), MIN_DEGREES_OF_FREEDOM)

@@ -15,7 +15,7 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import PowerSums, nonzero
 
-LEAST_VARIANCE_RATIO = 2**2.3  # equation 40
+MIN_VARIANCE_RATIO = 2**2.3  # equation 40
 SLOWEST_RATE = 0.5
 # A faster rate seen on coarse levels seldom lasts, least of all under p-refinement.
 FASTEST_RATE = 2.0
@@ -48,7 +48,7 @@ class Level:
 
     def pays(self) -> bool:
         """Tell whether the level below is close enough to this one to be worth keeping."""
-        return bool(self.variance.sum() >= LEAST_VARIANCE_RATIO * self.correction_variance.sum())
+        return bool(self.variance.sum() >= MIN_VARIANCE_RATIO * self.correction_variance.sum())
 
 
 def growth_rate(values: Sequence[float]) -> float:

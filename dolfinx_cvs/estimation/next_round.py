@@ -1,0 +1,260 @@
+"""The next round of an adaptive run.
+
+This is the iteration of Acevedo et al., "Variance-reduced estimation of third-order statistics
+using control variates with splitting", sections 3.5 and 3.6: least cost subject to every
+tolerance, sizes that never shrink, and a bounded step. Here it also chooses the groups.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.estimation.goals import DEFAULT_TOLERANCES, Goal
+from dolfinx_cvs.estimation.method import Method
+from dolfinx_cvs.results import counts
+from dolfinx_cvs.sampling.costs import MAX_SOLVES, MIN_COST
+from dolfinx_cvs.statistics.allocation import Problem, allocate, choose_groups, variance_shares
+from dolfinx_cvs.statistics.covariance import RegularisedCovariance
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.estimator import Moments
+from dolfinx_cvs.statistics.power_sums import nonzero
+
+MOST_GOALS = 8
+SAFETY = 0.85  # aim below the allowed variance, so that a run seldom stops on a lucky dip
+GROWTH = 3.0
+NEGLIGIBLE_COST = 0.1
+SMALLEST_GROUP = 30
+TOP_UP_SHARE = 0.15
+MAX_TOP_UP_RATIO = 200  # draws for each high-fidelity one
+LARGEST_INFLATION = 1e12
+
+
+def _round_up(size: float) -> int:
+    """Keep three digits, so that rounding errors, which vary with the units, change no size."""
+    step = 10 ** max(int(math.log10(size)) - 2, 0)
+    return int(step * math.ceil(size / step))
+
+
+@dataclass(frozen=True)
+class Decision:
+    """What to do next.
+
+    Attributes:
+        sizes: The sizes of the next round; empty to stop.
+        expected: The solves that the whole run is thought to need.
+        failure: Why the run stops short of its goal, if it does.
+        groups: The groups that may grow from now on.
+        chosen_at: The number of high-fidelity samples when they were chosen.
+    """
+
+    sizes: dict[Group, int] = field(default_factory=dict)
+    expected: float = 0.0
+    failure: str | None = None
+    groups: list[Group] = field(default_factory=list)
+    chosen_at: int = 0
+
+
+@dataclass
+class Planner:
+    """The state of a run after a round.
+
+    Attributes:
+        goal: What was asked for.
+        method: The estimator.
+        ensemble: The samples.
+        moments: The estimate from them.
+        sizes: The draws of each group.
+        costs: Each model's cost in solves.
+        spent: The cost so far in solves, set-up included.
+        seconds: The core time of the samples so far.
+        may_jump: Whether an output that has been constant may yet move.
+    """
+
+    goal: Goal
+    method: Method
+    ensemble: Ensemble
+    moments: Moments
+    sizes: dict[Group, int]
+    costs: Array
+    spent: float
+    seconds: float = 0.0
+    may_jump: bool = True
+
+    def decide(
+        self, history: list[dict[str, float]], groups: list[Group], chosen_at: int
+    ) -> Decision:
+        """Return the next step, given the groups that the last decision chose."""
+        goal, errors = self.goal, self.moments.errors
+        left, wanted = goal.budget - self.spent, errors > 0
+        if not wanted.any():
+            unsure = goal.spends_budget or self.ensemble.size(0) < counts.CONSTANT_AFTER
+            if unsure and (more := self._more_of_the_pilot(left)):
+                return Decision(more, self.spent)
+            return self._await_event(left, groups, chosen_at) or Decision(expected=self.spent)
+        if not goal.spends_budget:
+            unreachable, reasons = goal.unreachable_tolerances(self.ensemble, self.moments, history)
+            wanted &= ~unreachable
+            if (errors <= goal.tolerances(self.moments))[wanted].all():
+                if search := self._await_event(left, groups, chosen_at):
+                    return search
+                if (
+                    not (groups or reasons)
+                    and (top_up := self._top_up_controls(wanted, left)).sizes
+                ):
+                    return top_up
+                return Decision(failure="; ".join(reasons) or None)
+
+        solves = int(self.ensemble.size(0))
+        if not groups or solves >= 4 * chosen_at:
+            groups, chosen_at = self._choose(groups, wanted), solves
+        expected = goal.budget
+        if not goal.spends_budget:
+            # Judged as kindly as the error bars allow, so that a poor pilot does not end the run.
+            optimistic_cost = self._cost(self._allocate(groups, wanted, np.inf, margin=3.0))
+            if optimistic_cost > MAX_SOLVES and goal.budget == np.inf:
+                return Decision(
+                    failure=f"the tolerance would take about {optimistic_cost:.0e} solves"
+                )
+        # Measured costs drift, so the end of a budget is approached in shrinking steps.
+        step = min(left if left < 0.03 * goal.budget else 0.8 * left, (GROWTH - 1) * self.spent)
+        sizes = self._allocate(groups, wanted, step)
+        if not goal.spends_budget:
+            expected = min(self.spent + max(optimistic_cost, self._cost(sizes)), goal.budget)
+        # What is too little to open a new group with can still extend an old one.
+        if whole := self._rounded(sizes, left) or self._more_of_the_pilot(left):
+            return Decision(whole, expected, None, groups, chosen_at)
+        spent = f"the budget of {goal.budget:g} solves was spent before the tolerance was met"
+        return Decision(failure=None if goal.spends_budget else spent)
+
+    def _await_event(self, left: float, groups: list[Group], chosen_at: int) -> Decision | None:
+        """Go on, or give up, if an output may be a count whose event has not occurred yet."""
+        goal, moments, size = self.goal, self.moments, int(self.ensemble.size(0))
+        waiting = counts.eventless(self.ensemble, moments, beside_others=not goal.atol.all())
+        # An event of probability p gives every moment of a count an error of about p.
+        values = moments.magnitudes * moments.units
+        relative = DEFAULT_TOLERANCES[: moments.order] if goal.rtol is None else goal.rtol
+        allowed = (goal.atol + relative * values).min(axis=1)
+        if not (self.may_jump and (waiting & (counts.unseen_share(size) > allowed)).any()):
+            return None
+        patient = goal.budget < np.inf or counts.worth_searching(size, self.seconds)
+        if patient and (more := self._more_of_the_pilot(left)):
+            return Decision(more, self.spent, None, groups, chosen_at)
+        return Decision(failure=counts.no_event(size, "atol if that is small enough, or a budget"))
+
+    def _top_up_controls(self, wanted: Array, left: float) -> Decision:
+        """Sample the controls a little even if the pilot met the tolerance.
+
+        They have been paid for, and a small part of that cost cuts the error severalfold.
+        """
+        groups, budget = self._choose([], wanted), min(TOP_UP_SHARE * self.spent, left)
+        cheap = [g for g in groups[1:] if self.costs[list(g)].sum() < NEGLIGIBLE_COST]
+        sizes = {g: budget / len(cheap) / max(self.costs[list(g)].sum(), MIN_COST) for g in cheap}
+        most = MAX_TOP_UP_RATIO * self.ensemble.size(0)
+        whole = self._rounded({group: min(size, most) for group, size in sizes.items()}, budget)
+        return Decision(whole, self.spent + budget, None, groups, int(self.ensemble.size(0)))
+
+    def _more_of_the_pilot(self, left: float) -> dict[Group, int]:
+        pilot = tuple(range(len(self.costs)))
+        return self._rounded({pilot: GROWTH * self.sizes[pilot]}, left)
+
+    def _cost(self, sizes: dict[Group, float] | dict[Group, int]) -> float:
+        growth = {group: size - self.sizes.get(group, 0) for group, size in sizes.items()}
+        return float(sum(more * self.costs[list(group)].sum() for group, more in growth.items()))
+
+    def _choose(self, groups: list[Group], wanted: Array) -> list[Group]:
+        """Choose among the models still in use; one that is left out is dropped for good."""
+        models = self._ordered(groups)
+        # One group's chance outlier says nothing against its models, and dropping is for good.
+        problem = replace(self._problem(models, wanted, margin=0.0), inflation={})
+        chosen = [tuple(sorted(models[i] for i in group)) for group in choose_groups(problem)]
+        # One group holds every model in use, so that all covariances go on improving.
+        cheap = {models[i] for i in problem.related() if problem.costs[i] < NEGLIGIBLE_COST}
+        shared = tuple(sorted(cheap.union([0], *chosen)))
+        return [shared, *(group for group in chosen if 0 not in group)]
+
+    def _allocate(
+        self, groups: list[Group], wanted: Array, budget: float, margin: float = 0.0
+    ) -> dict[Group, float]:
+        """Return the best sizes of ``groups``; the other groups count but stay as they are."""
+        models = self._ordered(groups)
+        problem = self._problem(models, wanted, margin)
+        if self.goal.spends_budget:  # only the ratios of the tolerances matter
+            problem = replace(problem, covariance=problem.covariance * 1e30)
+        local = self._local([*groups, *self.ensemble.groups], models)
+        current = np.array([float(self.sizes.get(group, 0)) for group in local])
+        frozen = np.array([group not in groups for group in local])
+        sizes = allocate(problem, list(local.values()), current, budget, frozen)
+        return {group: size for group, size in zip(local, sizes) if group in groups}
+
+    def _rounded(self, sizes: dict[Group, float], left: float) -> dict[Group, int]:
+        """Return whole sizes that cost at most ``left``, for the groups that grow."""
+        least = max(self.method.smallest, SMALLEST_GROUP)  # of a new group
+        grown = {g: _round_up(n) for g, n in sizes.items() if n > self.sizes.get(g, 0) + 1e-3}
+        worthwhile = {g: n for g, n in grown.items() if g in self.sizes or 3 * n >= least}
+        rounded = {}
+        for group in sorted(worthwhile or grown, key=lambda g: -self.costs[list(g)].sum()):
+            now, cost = self.sizes.get(group, 0), max(self.costs[list(group)].sum(), MIN_COST)
+            size = int(min(max(grown[group], 0 if now else least), now + left / cost + 1e-9))
+            if size > now and (now or size >= least):
+                rounded[group] = size
+                left -= (size - now) * cost
+        budget_exhausted = (
+            self.goal.budget < np.inf and left + self._cost(rounded) < 0.002 * self.goal.budget
+        )
+        return {} if budget_exhausted else rounded
+
+    def _ordered(self, groups: list[Group]) -> list[int]:
+        """Return the models in use: the target, then by falling cost, then the known."""
+        models = groups[0] if groups else self.ensemble.models
+        return sorted(models, key=lambda m: (m != 0, m in self.ensemble.known, -self.costs[m], m))
+
+    def _local(self, groups: list[Group], models: list[int]) -> dict[Group, Group]:
+        """Renumber groups by their place in ``models``, leaving out those that tell nothing."""
+        unknown = set(models) - set(self.ensemble.known)
+        return {
+            group: tuple(i for i, model in enumerate(models) if model in group)
+            for group in groups
+            if unknown.intersection(group)
+        }
+
+    def _problem(self, models: list[int], wanted: Array, margin: float) -> Problem:
+        """Pose the allocation for the statistics that are furthest from their tolerance."""
+        errors = self.moments.errors
+        # A moment that may be zero must not make the plan infinite.
+        allowed = np.maximum(self.goal.tolerances(self.moments, margin), 1e-9 * errors)
+        shortfall = np.where(wanted, errors / nonzero(allowed), -1.0)
+        worst = np.argsort(-shortfall, axis=None, kind="stable")[: min(MOST_GOALS, wanted.sum())]
+        goals = np.unravel_index(worst, shortfall.shape)
+        problem = Problem(
+            self._covariance(tuple(models)).matrix[0][goals],
+            np.maximum(self.costs[models], MIN_COST),
+            np.isin(models, list(self.ensemble.known)),
+        )
+
+        # The error bars are wider than these covariances predict, and it is they that must meet
+        # the tolerance: first share the difference out by each group's leading model, then in all.
+        local = self._local(self.ensemble.groups, models)
+        groups = list(local.values())
+        sizes = np.array([float(self.sizes[group]) for group in local])
+        predicted = variance_shares(problem, groups, sizes)
+        observed = np.array([self.moments.shares[group][goals] for group in local])
+        leaders = np.array([group[0] for group in groups])
+        inflation = {}
+        for leader in set(leaders.tolist()):
+            ratio = observed[leaders == leader].sum(0) / nonzero(
+                predicted[leaders == leader].sum(0)
+            )
+            inflation[leader] = np.clip(ratio, 1.0, LARGEST_INFLATION)
+        problem = replace(problem, inflation=inflation)
+        total = nonzero(variance_shares(problem, groups, sizes).sum(axis=0))
+        factor = shortfall[goals] ** 2 / SAFETY / total
+        return replace(problem, covariance=problem.covariance * factor[:, None, None])
+
+    @cached_property
+    def _covariance(self) -> RegularisedCovariance:
+        return RegularisedCovariance(self.ensemble, pooled=True)

@@ -1,0 +1,115 @@
+"""Reading a store without running its model."""
+
+import json
+import os
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.estimation.method import Method
+from dolfinx_cvs.estimation.telescope import Telescope, level_groups
+from dolfinx_cvs.inputs.draws import SAMPLERS
+from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.results import builder as report
+from dolfinx_cvs.results.result import MultilevelResult, Result
+from dolfinx_cvs.statistics.tally import Batch
+from dolfinx_cvs.store.directory import Store, StoreError
+
+
+@dataclass(frozen=True)
+class StoredSamples:
+    """The saved evaluations of one model.
+
+    Attributes:
+        theta: The standard normal inputs, shape ``(samples, dimension)``. A model's ``physical``
+            turns them into physical values.
+        response: The responses, so that ``model(theta)`` gives them again.
+    """
+
+    theta: Array
+    response: Array
+
+
+def load_samples(store: str | os.PathLike[str], model: int | None = None) -> StoredSamples:
+    """Read a model's inputs and outputs back from a store, in the order of the draws.
+
+    Skipped draws are left out, and so are the bulk samples of cheap controls, of which only sums
+    are saved.
+
+    Args:
+        store: The directory.
+        model: A model's number in the run, or a level; by default the high-fidelity one.
+    """
+    opened = Store(store)
+    opened.read_manifest()
+    manifest = opened.manifest
+    index = manifest.get("state", {}).get("finest", 0) if model is None else model
+    if str(index) not in manifest["models"]:
+        raise StoreError(f"the store {store} has no model {index}")
+    dimension = manifest["models"][str(index)]["dimension"]
+    found: dict[Group, dict[int, Array]] = {}
+    for piece in opened.pieces():
+        if isinstance(piece, Batch) and index in piece.group:
+            rows = enumerate(piece.values[..., piece.group.index(index)], piece.start)
+            found.setdefault(piece.group, {}).update((i, r) for i, r in rows if not np.isnan(r[0]))
+    theta, response = [], []
+    for group, by_draw in sorted(found.items(), key=lambda item: (-len(item[0]), item[0])):
+        numbers = sorted(by_draw)
+        if numbers:
+            draws = SAMPLERS[manifest["sampler"]](manifest["seed"], group, dimension)
+            theta.append(draws(0, numbers[-1] + 1)[numbers])
+            response += [by_draw[i] for i in numbers]
+    values = np.array(response)
+    is_scalar = not manifest.get("shape") and values.shape[1:] in ((), (1,))
+    return StoredSamples(
+        np.vstack([np.empty((0, dimension)), *theta]), values.ravel() if is_scalar else values
+    )
+
+
+def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """Return the result of a store's last run or, if that has not ended, the estimate so far."""
+    store = Store(path)
+    store.read_manifest()
+    if (saved := store.path / "result.json").exists():
+        return dict(json.loads(saved.read_text()))
+    manifest = store.manifest
+    if not store.plan:
+        raise StoreError(f"the store {path} holds no samples yet")
+    order, folds = manifest["moments"], manifest["folds"]
+    # Draws beyond a gap finished early, which would favour the fast ones.
+    done = store.load(store.plan, order, folds)[1]
+    limits = {g: next(iter(done[g].missing(size)), (size,))[0] for g, size in store.plan.items()}
+    tallies = store.load(limits, order, folds)[0]
+    models = [manifest["models"][str(i)] for i in range(len(manifest["models"]))]
+    names = [model["name"] for model in models]
+    outputs = max((t.sample().sums.shift.shape[1] for t in tallies.values() if t.size), default=1)
+    common: dict[str, Any] = {
+        "_shape": (outputs,) if outputs > 1 else (),
+        "converged": False,
+        "reason": "the run has not ended; this is the estimate so far",
+        "seed": manifest["seed"],
+    }
+    if manifest["driver"] == "multilevel":
+        wanted = level_groups(manifest["state"]["coarsest"], manifest["state"]["finest"])
+        telescope = Telescope(tallies, wanted, order, outputs)
+        entries = report.summarise(
+            telescope.ensemble, telescope.moments, tallies, names, None, few=0
+        )
+        report.add_review(entries, Review(**models[-1].get("review", {})))
+        return MultilevelResult(
+            **entries, **common, **telescope.entries(np.full(len(names), np.nan))
+        ).to_dict()
+    known = {
+        i: np.reshape(model["known"], (len(model["known"]), -1))
+        for i, model in enumerate(models)
+        if i and model["known"] is not None and len(model["known"]) >= order
+    }
+    # Without folds, only weights that are not fitted leave the estimate unbiased.
+    weights = "regularised" if folds > 1 else np.zeros((len(models) - 1, order))
+    method = Method(order, folds, weights, "calibrated", raw=False)
+    estimate = report.best_estimate(method, tallies, known, outputs)
+    entries = report.summarise(*estimate, tallies, names, None)
+    report.add_review(entries, Review(**models[0].get("review", {})))
+    return Result(**entries, **common).to_dict()

@@ -1,0 +1,91 @@
+"""The multilevel estimator: a group for each pair of levels, with weights of plus and minus one."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.inputs.draws import REPLICATES
+from dolfinx_cvs.results.builder import no_moments
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.estimator import combine, smallest_sample
+from dolfinx_cvs.statistics.levels import Level, growth_rate, remaining_bias
+from dolfinx_cvs.statistics.replicates import combine_replicates
+from dolfinx_cvs.statistics.tally import Tally
+
+
+def level_groups(coarsest: int, finest: int) -> list[Group]:
+    """Return the groups of the telescoping sum."""
+    return [(coarsest,), *((level - 1, level) for level in range(coarsest + 1, finest + 1))]
+
+
+class Telescope:
+    """The estimate from as many of the wanted levels as have enough samples.
+
+    Attributes:
+        groups: The groups used.
+        levels: Their summaries.
+        ensemble: Their samples, if there are any.
+        moments: The estimate.
+        bias: The estimated distance of its mean from the mesh limit.
+    """
+
+    def __init__(
+        self, tallies: Mapping[Group, Tally], wanted: list[Group], order: int, outputs: int
+    ) -> None:
+        self._tallies = tallies
+        self.groups: list[Group] = []
+        for group in wanted:
+            tally = tallies.get(group)
+            if (
+                not tally
+                or tally.size < smallest_sample(order, 1)
+                or not tally.sample().sums.count.all()
+            ):
+                break
+            self.groups.append(group)
+        samples = {group: tallies[group].sample() for group in self.groups}
+        self.levels = [Level.of(sample.sums) for sample in samples.values()]
+        self._corrections = [np.abs(level.correction_mean).max() for level in self.levels[1:]]
+        self.bias = remaining_bias(self._corrections)
+        self.ensemble, self.moments = None, no_moments(outputs, order)
+        if samples:
+            self.ensemble = Ensemble(samples, {}, target=self.groups[-1][-1])
+            weights = {group: np.array([-1.0, 1.0])[-len(group) :] for group in samples}
+            quasi_random = self.ensemble.folds == REPLICATES
+            self.moments = (combine_replicates if quasi_random else combine)(self.ensemble, weights)
+
+    @property
+    def sampling_error(self) -> float:
+        """The largest standard error of the mean."""
+        return float((self.moments.errors[:, 0] * self.moments.unit).max())
+
+    def variance_shares(self) -> Array:
+        """Return each group's part of the variance of the least precise mean."""
+        worst = np.argmax(self.moments.errors[:, 0] * self.moments.unit)
+        shares = np.array([self.moments.shares[group][worst, 0] for group in self.groups])
+        return np.asarray(shares * self.moments.unit[worst] ** 2)
+
+    def entries(self, costs: Array) -> dict[str, Any]:
+        """Return the entries that a :class:`MultilevelResult` adds."""
+        rows = [
+            {
+                "level": group[-1],
+                "samples": self._tallies[group].size,
+                "cost": float(costs[list(group)].sum()),
+            }
+            | {
+                name: float(values[np.argmax(np.abs(values))])
+                for name, values in vars(level).items()
+            }
+            for group, level in zip(self.groups, self.levels)
+        ]
+        rates = {
+            "alpha": -growth_rate(self._corrections),
+            "beta": -growth_rate([row["correction_variance"] for row in rows[1:]]),
+            "gamma": growth_rate([costs[group[-1]] for group in self.groups]),
+        }
+        rmse = float(np.hypot(self.sampling_error, self.bias))
+        target = self.groups[-1][-1] if self.groups else 0
+        return {"rmse": rmse, "bias": self.bias, "rates": rates, "levels": rows, "_target": target}

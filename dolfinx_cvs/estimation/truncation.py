@@ -1,0 +1,145 @@
+"""What a truncation that the user did not choose does to a result.
+
+A few draws are solved with the fields as they are, and again with two opposite realisations of what
+the fields lack. The mean of that pair shows the shift of the response, free of first-order noise,
+and half its difference the variance that is missing.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.results.counts import FEW_OUTPUTS
+from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.parallel import collectively
+from dolfinx_cvs.sampling.session import Session
+from dolfinx_cvs.statistics.estimator import Moments
+
+# Six draws give an effect to about a half, which is enough to compare it with an error bar. A run
+# of few solves or with a small budget gets three.
+DRAWS, FEW_DRAWS = 6, 3
+SHORT_RUN, SMALL_BUDGET = 60, 200
+SIGNS = np.array([0.0, 1.0, -1.0])
+SOLVER_ERROR = 1e-7  # of an output; a smaller change is no effect of the field
+SHARE_OF_OUTPUTS = 0.1  # of a curve or a field, that must be affected
+
+REMEDY = "Pass variance_fraction=1 for the whole field, or state the fraction to accept it"
+
+
+def solves_needed(model: Model, solves: float, budget: float) -> int:
+    """Return what measuring the truncation adds to a run of so many solves."""
+    if model.untruncated() is None:
+        return 0
+    return len(SIGNS) * (FEW_DRAWS if solves < SHORT_RUN or budget < SMALL_BUDGET else DRAWS)
+
+
+@dataclass(frozen=True)
+class PairedSolves:
+    """The responses with and without truncation.
+
+    Attributes:
+        responses: Shape ``(draws, 3, outputs)``, in the order of ``SIGNS``.
+        failure: Why there are none, if so.
+    """
+
+    responses: Array
+    failure: str | None = None
+
+    def report(self, entries: dict[str, Any]) -> None:
+        """Add the cost, and a note or a warning, to a result's entries."""
+        moments: Moments = entries["_moments"]
+        if self.failure:
+            entries["warnings"].append(
+                f"the effect of the default truncation is unknown, since {self.failure}. {REMEDY}"
+            )
+            return
+        solves = len(SIGNS) * len(self.responses)
+        entries["equivalent_solves"] += solves
+        if not np.isfinite(moments.values).all():
+            return
+        effects = self._effects(moments)
+        errors = (
+            moments.errors[:, :2] + SOLVER_ERROR * moments.magnitudes[:, :2].max(axis=1)[:, None]
+        )
+        ratios = np.abs(effects) / np.where(errors > 0, errors, SOLVER_ERROR)
+        # The solver's errors alone make up an output that is zero by symmetry.
+        sizes = moments.unit * (1 + moments.magnitudes[:, 0])
+        if len(sizes) > FEW_OUTPUTS:
+            ratios[sizes < SOLVER_ERROR * sizes.max()] = 0.0
+        affected = (ratios > 1).any(axis=1)
+        worst = int(np.argmax(ratios.max(axis=1)))
+        changes = " and ".join(
+            f"the {name} by about {_size(effects[worst, p], moments, worst, p)} "
+            f"({_digits(ratios[worst, p])} times its standard error)"
+            if ratios[worst, p] > 0.1
+            else f"the {name} by under a tenth of its standard error"
+            for p, name in enumerate(("mean", "variance")[: moments.order])
+        )
+        which = f"for output {worst}, " * (len(affected) > 1)
+        found = f"by {solves} paired solves, {which}the whole field would change {changes}"
+        if affected.mean() > (SHARE_OF_OUTPUTS if len(affected) > FEW_OUTPUTS else 0.0):
+            entries["warnings"].append(
+                f"the default truncation biases the result: {found}. {REMEDY}"
+            )
+        else:
+            entries["notes"].append(found)
+
+    def _effects(self, moments: Moments) -> Array:
+        """Return the changes of the mean and the variance, in standardised units."""
+        truncated, plus, minus = ((self.responses - moments.origin) / moments.unit).transpose(
+            1, 0, 2
+        )
+        even, odd = (plus + minus) / 2, (plus - minus) / 2
+        variance = (odd**2).mean(axis=0) + even.var(axis=0, ddof=1) - truncated.var(axis=0, ddof=1)
+        return np.column_stack([(even - truncated).mean(axis=0), variance])[:, : moments.order]
+
+
+def _digits(number: float) -> str:
+    return np.format_float_positional(number, precision=2, fractional=False, trim="-")
+
+
+def _size(effect: float, moments: Moments, output: int, p: int) -> str:
+    """Return a change as a share of the moment, or in its units if the moment may be zero."""
+    magnitude = moments.magnitudes[output, p]
+    if magnitude > 3 * moments.errors[output, p]:
+        return f"{'+' if effect > 0 else ''}{_digits(100 * effect / magnitude)}%"
+    return f"{effect * moments.units[output, p]:+.2g}"
+
+
+def measure(session: Session, model: Model, budget: float) -> PairedSolves | None:
+    """Solve the pairs, shared among the teams, unless the store has them already. Collective."""
+    if (whole := model.untruncated()) is None:
+        return None
+    comm, sampler, team = session.comm, session.sampler, model.comm
+    assert team is not None
+    name = f"truncation_{sampler.finest}"
+    if saved := session.with_store(lambda store: store.load_arrays(name)):
+        return PairedSolves(saved["responses"])
+    count = solves_needed(model, sampler.totals()[0][sampler.finest], budget)
+    theta = RandomDraws(0, "truncation", whole.dimension)(0, count // len(SIGNS))
+    theta = np.repeat(theta, len(SIGNS), axis=0)
+    theta[:, -1] *= np.resize(SIGNS, count)
+
+    leaders = comm.allgather(team.rank == 0)
+    mine = range(team.bcast(sum(leaders[: comm.rank])), count, sum(leaders))
+    solved = {}
+    try:
+        with collectively(comm):
+            for row in mine:
+                if reason := max(team.allgather(sampler.interrupts.reason or "")):
+                    raise SolveAbandoned(reason)
+                with collectively(team):
+                    solved[row] = whole(theta[[row]]).ravel()
+    except SolveAbandoned as error:
+        return PairedSolves(np.empty(0), f"its check was cut short ({error})")
+    except Exception as error:  # the user's code may raise anything
+        return PairedSolves(np.empty(0), f"a solve with the whole field failed ({error})")
+    for share in comm.allgather(solved if team.rank == 0 else {}):
+        solved |= share
+    responses = np.reshape([solved[row] for row in range(count)], (-1, len(SIGNS), solved[0].size))
+    session.with_store(lambda s: s.save_arrays(name, {"responses": responses}))
+    return PairedSolves(responses)

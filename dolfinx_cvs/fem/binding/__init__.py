@@ -1,0 +1,1 @@
+"""What is uncertain: random inputs, bound to the user's Functions and Constants."""

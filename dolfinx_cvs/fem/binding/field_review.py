@@ -1,0 +1,106 @@
+"""What a random field is like at the points where a model uses it."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.binding.parameters import Slot
+from dolfinx_cvs.fem.meshes import cell_counts, cell_volumes, mesh_comm
+from dolfinx_cvs.inputs.kernels import Kernel
+from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.runtime.parallel import summed
+
+# Points near a boundary hold a few percent less than the mean over the domain, which is promised.
+VARIANCE_SHORTFALL = 0.04
+# Values that are too far apart overstate the variance of a mean over many cells by this much. It
+# is reported if that holds in so large a share of the volume.
+OVERSTATED_VARIANCE, COARSE_SHARE = 0.1, 0.2
+
+
+def review_field(slot: Slot, number: int, review: Review) -> None:
+    """Add what was truncated, and any way in which the field is not as asked. Collective.
+
+    Args:
+        slot: The field, where a model uses it.
+        number: The place of its coefficient among the parameters.
+        review: Where to add it.
+    """
+    field, space = slot.field, slot.coefficient.function_space
+    assert field is not None
+    comm, label = mesh_comm(space.mesh), slot.coefficient.name
+    name = f"the field of parameter {number}" if label == "f" else f"the field {label!r}"
+    owned = slot.entries < space.dofmap.index_map.size_local
+    variances = np.einsum("ij,ij->i", slot.modes, slot.modes)[owned]
+    total, count = summed(comm, [variances.sum(), len(variances)])
+    if not count:
+        return
+    if field.correlation_warning:
+        review.warnings.append(f"{name} is not as asked: {field.correlation_warning}")
+
+    other_domain = "was expanded on a smaller domain: give it to the largest model first"
+    if field.is_whole:
+        corners = np.max([slot.points, -slot.points], axis=1, initial=-np.inf)
+        comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
+        if field.remainder.repeats_within(corners.sum(axis=0)):
+            review.warnings.append(f"{name} repeats itself, since it {other_domain}")
+    else:
+        reached = float(total / count)
+        promised = field.eigenvalues.sum() if field.terms else field.variance_fraction
+        review.truncation.append(
+            {
+                "parameter": number,
+                "name": label,
+                "terms": field.dimension,
+                "variance_fraction": reached,
+                "by_default": field.truncated_by_default,
+            }
+        )
+        review.notes.append(
+            f"{name} is truncated to {field.dimension} terms, which hold {reached:.1%} of its "
+            "variance"
+        )
+        if reached < promised - VARIANCE_SHORTFALL:
+            review.warnings.append(
+                f"{name} has only {reached:.0%} of its variance where it is used, not "
+                f"{promised:.0%}. It is too fine for its eigenproblem, so pass variance_fraction=1 "
+                f"for the whole field; or it {other_domain}"
+            )
+
+    share, spacing = _coarse_cells(slot, count, field.kernel)
+    if share > COARSE_SHARE:
+        review.warnings.append(
+            f"in {share:.0%} of its domain, {name} has values up to {spacing:.2g} correlation "
+            "lengths apart. Each stands for a whole cell, which overstates the field's effect on "
+            "the response; refine the mesh, or put the field on a quadrature_space of higher degree"
+        )
+
+
+def _coarse_cells(slot: Slot, values: float, kernel: Kernel) -> tuple[float, float]:
+    """Return the share of the volume whose values are too far apart, and their largest spacing."""
+    space: Any = slot.coefficient.function_space
+    mesh, inside = space.mesh, np.zeros(len(slot.coefficient.x.array), dtype=bool)
+    inside[slot.entries] = True
+    cells = np.flatnonzero(inside[space.dofmap.list[: cell_counts(mesh)[0]]].all(axis=1))
+    comm, nodes = mesh_comm(mesh), mesh.geometry.dofmaps[0][cells]
+    if not (count := comm.allreduce(len(cells))):
+        return 0.0, 0.0
+    lengths = kernel.lengths(mesh.geometry.dim)
+    sides = [np.ptp(x[nodes], axis=1) / length for x, length in zip(mesh.geometry.x.T, lengths)]
+    spacing = np.max(sides, axis=0) / max(values / count, 1.0) ** (1 / mesh.topology.dim)
+    volumes = cell_volumes(mesh, cells)
+    coarse, total = summed(comm, [volumes[spacing > _widest_spacing(kernel)].sum(), volumes.sum()])
+    return float(coarse / total), float(comm.allreduce(spacing.max(initial=0.0), MPI.MAX))
+
+
+def _widest_spacing(kernel: Kernel) -> float:
+    """Return the spacing up to which a row of values has about the variance of the field's mean."""
+
+    def integral(step: float) -> float:
+        samples: Array = kernel.profile(np.arange(step, 30.0, step))
+        return float(step * (1 + 2 * samples.sum()))
+
+    exact, steps = integral(2e-3), np.geomspace(0.05, 4.0, 60).tolist()
+    return next((s for s in steps if integral(s) > (1 + OVERSTATED_VARIANCE) * exact), steps[-1])

@@ -1,0 +1,160 @@
+"""Hyper-reduction: lumping the cells into patches on which every field is taken as constant.
+
+A patch's value is the field's at its centre of mass in the space of modes, with each cell weighted
+by its effect on the output. The lumped model is a true model with another coefficient, so it stays
+definite for every draw, however extreme. Scalar parameters, also by region, are kept exactly.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem, la
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.assembly import Patches
+from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.fem.linear import LinearModel
+from dolfinx_cvs.fem.meshes import cell_counts, cell_quadrature
+from dolfinx_cvs.runtime.parallel import summed
+
+UNIFORM_SHARE = 0.1
+
+
+class Lumping:
+    """The patches of a model, the same for any partition of its mesh.
+
+    Args:
+        model: The model.
+        sensitivities: For each output of interest, its local gradient in each coefficient.
+        count: The most patches.
+
+    Attributes:
+        patches: The patches.
+    """
+
+    def __init__(self, model: LinearModel, sensitivities: list[list[Array]], count: int) -> None:
+        self._comm, mesh = model.comm, model.u.function_space.mesh
+        self._slots = model._parameters.slots
+        owned, self._cells = cell_counts(mesh)
+        functions = [c for c in model._parameters.coefficients if isinstance(c, fem.Function)]
+        self._slot_of_cell = {id(f): self._assign_slots(f) for f in functions}
+
+        volume = cell_quadrature(mesh, np.arange(self._cells), 1)[1][:, 0]
+        volume[owned:] = 0.0
+        self._weights = UNIFORM_SHARE * volume / summed(self._comm, volume.sum())
+        for duals in sensitivities:
+            for coefficient, dual in zip(model._parameters.coefficients, duals):
+                if isinstance(coefficient, fem.Function):
+                    effect = np.abs(
+                        self._cell_mean(coefficient, self._assembled(coefficient, dual))
+                    )
+                    effect[owned:] = 0.0
+                    self._weights += effect / (summed(self._comm, effect.sum()) or 1.0)
+
+        self._modes = {
+            s: self._cell_modes(s) for s, slot in enumerate(self._slots) if slot.is_field
+        }
+        fixed = [self._fixed_part(f) for f in functions]
+        coordinates = np.column_stack([np.empty((self._cells, 0)), *self._modes.values(), *fixed])
+        self.patches = self._bisect(coordinates, *self._regions(), count)
+
+    def slot_arrays(self, s: int) -> tuple[Array, Array]:
+        """Return the patches that a random input sets, and its modes there, one in each column."""
+        slot = self._slots[s]
+        if isinstance(slot.coefficient, fem.Constant):
+            return np.zeros(1, dtype=int), np.ones((1, 1))
+        inside = np.flatnonzero(self._means(self._slot_of_cell[id(slot.coefficient)] == s) > 0.5)
+        if not slot.is_field:
+            return inside, np.ones((1, 1))
+        return inside, np.array([self._means(mode)[inside] for mode in self._modes[s].T])
+
+    def base(self, coefficient: Any, component: int) -> Array:
+        """Return a coefficient's present value on each patch."""
+        if isinstance(coefficient, fem.Constant):
+            return values_of(coefficient)[[component]]
+        return self._means(self._cell_mean(coefficient, values_of(coefficient)))
+
+    def _means(self, by_cell: Array) -> Array:
+        of_cell, count = self.patches.of_cell, self.patches.count
+        sums = summed(
+            self._comm, [np.bincount(of_cell, self._weights * x, count) for x in (by_cell, 1.0)]
+        )
+        return sums[0] / sums[1]
+
+    def _cell_mean(self, function: fem.Function, by_dof: Array) -> Array:
+        dofs = function.function_space.dofmap.list
+        return np.asarray(sum(by_dof[column] for column in dofs.T) / dofs.shape[1])
+
+    def _assembled(self, function: fem.Function, dual: Array) -> Array:
+        vector = fem.create_vector(function.function_space)
+        vector.array[:] = dual
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        return np.array(vector.array)
+
+    def _assign_slots(self, function: fem.Function) -> Array:
+        """Return for each cell the input that sets most of a function's dofs there, or -1."""
+        slot_of_cell, largest = np.full(self._cells, -1), np.full(self._cells, 0.25)
+        for s, slot in enumerate(self._slots):
+            if slot.coefficient is function:
+                share = self._cell_mean(
+                    function, np.bincount(slot.entries, minlength=len(function.x.array))
+                )
+                slot_of_cell[share > largest], largest = s, np.maximum(share, largest)
+        return slot_of_cell
+
+    def _cell_modes(self, s: int) -> Array:
+        slot = self._slots[s]
+        by_dof = np.zeros((len(slot.coefficient.x.array), slot.modes.shape[1]))
+        by_dof[slot.entries] = slot.modes
+        return self._cell_mean(slot.coefficient, by_dof)
+
+    def _fixed_part(self, function: fem.Function) -> Array:
+        """Return a function's relative values where no input sets it, to keep patches uniform."""
+        values = self._cell_mean(function, function.x.array) * (
+            self._slot_of_cell[id(function)] < 0
+        )
+        return values / (self._comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX) or 1.0)
+
+    def _regions(self) -> tuple[Array, int]:
+        """Number the sets of cells in which the same inputs act."""
+        labels = np.column_stack([np.zeros(self._cells, dtype=int), *self._slot_of_cell.values()])
+        local, inverse = np.unique(labels, axis=0, return_inverse=True)
+        everywhere = sorted(
+            {tuple(row) for part in self._comm.allgather(local.tolist()) for row in part}
+        )
+        numbers = np.array([everywhere.index(tuple(row)) for row in local.tolist()], dtype=int)
+        return numbers[inverse.ravel()], len(everywhere)
+
+    def _bisect(self, coordinates: Array, of_cell: Array, count: int, most: int) -> Patches:
+        """Halve the patch of the largest weighted spread, along its principal axis, repeatedly."""
+        if not coordinates.shape[1]:
+            return Patches(of_cell, count)
+        # Slight distortions break the ties of a symmetric problem, which rounding would decide.
+        skew = np.sin(1.0 + np.arange(coordinates.shape[1]) ** 2)
+        coordinates = coordinates * (1 + 0.02 * skew)
+        weights = self._weights * (1 + 0.02 * np.tanh(coordinates @ skew))
+
+        def cut(cells: Array) -> tuple[float, Array, Array]:
+            x, w = coordinates[cells], weights[cells]
+            mass = summed(self._comm, w.sum())
+            x = x - summed(self._comm, w @ x) / mass
+            values, axes = np.linalg.eigh(summed(self._comm, x.T @ (w[:, None] * x)))
+            along = x @ axes[:, -1] * np.copysign(1.0, axes[:, -1] @ skew)
+            upper = along > 1e-3 * np.sqrt(max(values[-1], 0.0) / mass)
+            return float(values[-1]) * (values[-1] > 1e-14 * mass), cells[~upper], cells[upper]
+
+        cuts = [cut(np.flatnonzero(of_cell == patch)) for patch in range(count)]
+        while len(cuts) < most:
+            widest = int(np.argmax([spread for spread, _, _ in cuts]))
+            spread, lower, upper = cuts[widest]
+            if not spread:
+                break
+            of_cell[upper] = len(cuts)
+            cuts[widest] = cut(lower)
+            cuts.append(cut(upper))
+        return Patches(of_cell, len(cuts))

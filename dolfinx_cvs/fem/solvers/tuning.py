@@ -1,0 +1,252 @@
+"""Choosing how to solve a model's samples, from a few trial draws.
+
+The choice rests on counts of iterations and nonzeros, not on timings, so that it is the same in
+every run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+from petsc4py import PETSc
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.solvers.petsc import SolverError, direct_options, rigid_body_modes
+from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs
+from dolfinx_cvs.fem.solvers.system import LinearSystem, Strategy
+from dolfinx_cvs.inputs.draws import RandomDraws
+
+# Unknowns from which multigrid beats a factorisation, and up to which PETSc's own factors are
+# applied and computed faster than those of MUMPS; by the dimension of the mesh.
+MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 50_000}
+NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 300_000, 3: 6_000}
+NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 15_000, 3: 1_500}
+TRIALS = 3
+FEW_OUTPUTS = 16
+MOST_SLOPES = 32
+STEP = 0.01
+ALWAYS_DIRECT = 2_000
+MOST_ITERATIONS = 60
+TOLERANCES = tuple(10.0**-digits for digits in (3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 11, 12))
+OUTPUT_ERROR = 2e-9  # of the output's spread
+USERS_OPTIONS, MULTIGRID = "the user's options", "conjugate gradients with algebraic multigrid"
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A draw to try solvers on.
+
+    Attributes:
+        theta: The draw.
+        entries: Its local matrix entries.
+        load: Its local right-hand side.
+        outputs: Gives the outputs for a solution.
+    """
+
+    theta: Array
+    entries: Array
+    load: Array
+    outputs: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class WarmStart:
+    """Where an iteration starts: the nominal solution, plus its linear change if known."""
+
+    nominal: Array
+    slopes: Array | None = None
+
+    def __call__(self, theta: Array) -> Array:
+        """Return the start for a draw."""
+        return self.nominal if self.slopes is None else self.nominal + theta @ self.slopes
+
+
+def suits_native_factors(space: Any) -> bool:
+    """Tell whether a space is serial and small enough for PETSc's own factors."""
+    size, tdim = (
+        space.dofmap.index_map.size_global * space.dofmap.index_map_bs,
+        space.mesh.topology.dim,
+    )
+    return bool(
+        space.mesh.comm.size == 1
+        and size <= NATIVE_SOLVE_UP_TO[tdim]
+        and size < MULTIGRID_FROM[tdim]
+    )
+
+
+def tune(
+    system: LinearSystem,
+    nominal: Trial,
+    trial_at: Callable[[Array], Trial],
+    smooth: Callable[[Array], Array],
+    options: Mapping[str, Any] | None,
+) -> WarmStart | None:
+    """Set the strategy of a system that holds the nominal matrix, and return its warm start.
+
+    Args:
+        system: The system.
+        nominal: The draw of zeros.
+        trial_at: Assembles any draw.
+        smooth: Zeroes the variables in which the coefficients are not differentiable.
+        options: The user's options for PETSc.
+    """
+    trials = [trial_at(theta) for theta in RandomDraws(0, "trials", len(nominal.theta))(0, TRIALS)]
+    system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
+    space, tdim = system.space, system.space.mesh.topology.dim
+    positive = system.diagonal.min()[1] > 0
+    elastic = space.dofmap.index_map_bs == space.mesh.geometry.dim > 1 and _is_lagrange(space)
+    if elastic and not system.renumbered:
+        modes = rigid_body_modes(space, system.matrix)
+        system.matrix.setNearNullSpace(modes)
+        modes.destroy()
+    if options:
+        default = {"ksp_type": "gmres"}
+        system.strategy = Strategy(USERS_OPTIONS, default | dict(options), acceptable=1e-2)
+        system.solve(nominal.load)
+        return None
+
+    robust = system.strategy
+    if (
+        system.size >= MULTIGRID_FROM[tdim]
+        and system.symmetric
+        and positive
+        and _is_lagrange(space)
+    ):
+        multigrid = {"ksp_type": "cg", "ksp_max_it": 500, "pc_type": "gamg"}
+        multigrid["pc_gamg_reuse_interpolation"] = True
+        system.strategy = Strategy(MULTIGRID, multigrid, 1e-11)
+        system.fallback = robust
+        return WarmStart(system.solve(nominal.load))
+
+    def direct(limits: Mapping[int, float]) -> dict[str, Any]:
+        native = system.renumbered and positive and system.size <= limits[tdim]
+        return direct_options(system.symmetric, "natural" if native else None)
+
+    system.strategy = Strategy("refactorisation", direct(NATIVE_FACTOR_UP_TO))
+    system.fallback = robust
+    # A singular system may well have a solution for the load, but not for any load.
+    system.solve(np.random.default_rng(system.comm.rank).random(len(nominal.load)))
+    start = WarmStart(system.solve(nominal.load))
+    if robust.ksp is not None:  # it was needed already
+        system.release(system.strategy)
+        system.strategy, system.fallback = robust, None
+    if not _affordable_iterations(system):
+        return None
+    system.keep_as_nominal()
+    if len(nominal.theta) <= MOST_SLOPES:
+        steps = (trial_at(STEP * unit) for unit in smooth(np.eye(len(nominal.theta))))
+        residuals = (t.load - system.pattern.matrix(t.entries) @ start.nominal for t in steps)
+        start = replace(start, slopes=np.array([system.solve(r) for r in residuals]) / STEP)
+    iterative = _cheaper_iteration(system, direct(NATIVE_SOLVE_UP_TO), start, nominal, trials)
+    if iterative is None:
+        return None
+    system.release(system.strategy)
+    system.strategy, system.fallback = iterative, robust
+    return start
+
+
+def check_uniqueness(system: LinearSystem, nominal: Trial) -> list[str]:
+    """Return a warning, or raise, if the system is singular in a way that the outputs feel."""
+    if system.strategy.name not in (USERS_OPTIONS, MULTIGRID):  # the others have met any load
+        return []
+    if (null := system.null_vector()) is None:
+        return []
+    solution = system.solve(nominal.load)[: system.owned]
+    return arbitrary_outputs(
+        null, solution, lambda x: nominal.outputs(system.spread(x)), system.comm
+    )
+
+
+def _is_lagrange(space: Any) -> bool:
+    element = space.ufl_element()
+    return not element.is_mixed and element.sobolev_space == ufl.H1
+
+
+def _is_symmetric(system: LinearSystem, entries: Array) -> bool:
+    generator = np.random.default_rng(system.comm.rank)
+    x, y = (system.spread(generator.standard_normal(system.owned)) for _ in range(2))
+    matrix = system.pattern.matrix(entries)
+    # Row by row, since the blocks of a mixed problem can differ by many orders of magnitude.
+    asymmetry = system.accumulate(matrix @ x - matrix.T @ x)
+    size = system.accumulate(abs(matrix) @ (np.abs(x) + np.abs(y)))
+    return bool(system.comm.allreduce(bool((np.abs(asymmetry) <= 1e-12 * size).all()), MPI.LAND))
+
+
+def _affordable_iterations(system: LinearSystem) -> int:
+    """Return how many back-substitutions cost as much as one factorisation.
+
+    That is about half of the mean length of the factor's columns. The length is modelled
+    and not read from the factor, which depends on the number of ranks.
+    """
+    tdim, size = system.space.mesh.topology.dim, system.size
+    if tdim == 1 or size < ALWAYS_DIRECT:
+        return 0
+    entries = system.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]
+    length = np.sqrt(entries / size) * (0.8 * np.log2(size / 8) if tdim == 2 else size ** (1 / 3))
+    return int(min(0.55 * length, MOST_ITERATIONS))
+
+
+def _cheaper_iteration(
+    system: LinearSystem,
+    factors: dict[str, Any],
+    start: WarmStart,
+    nominal: Trial,
+    trials: Sequence[Trial],
+) -> Strategy | None:
+    """Return an iteration on the nominal factors that beats refactorising, if there is one."""
+    affordable = _affordable_iterations(system)
+    try:
+        exact = np.array([_outputs(system, system.strategy, start, trial) for trial in trials])
+    except SolverError:
+        return None
+    spread = np.abs(exact - nominal.outputs(start.nominal)).max(axis=0)
+    if len(spread) > FEW_OUTPUTS:  # a field is judged as a whole
+        spread = np.maximum(spread, 1e-3 * spread.max())
+    if not spread.all():  # an output that the trials did not move cannot vouch for a tolerance
+        return None
+    allowed = OUTPUT_ERROR * spread + 1e-13 * np.abs(exact).max(axis=0)
+
+    positive = system.diagonal.min()[1] > 0
+    krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
+    if system.symmetric and positive:
+        krylov = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
+    options = factors | krylov | {"ksp_max_it": 3 * affordable + 1}
+    strategy = Strategy("iteration on the nominal factors", options, nominal=True)
+
+    def loosest_tolerance(most: int) -> tuple[float, int] | None:
+        """Return the loosest tolerance that serves all trials, if it takes few iterations."""
+        for strategy.rtol in TOLERANCES:
+            iterations = 0
+            for trial, truth in zip(trials, exact):
+                error = np.abs(_outputs(system, strategy, start, trial) - truth)
+                iterations = max(iterations, strategy.ksp.getIterationNumber())
+                if iterations >= most:
+                    return None
+                if not (error <= allowed).all():
+                    break
+            else:
+                return strategy.rtol, iterations
+        return None
+
+    best = None
+    for strategy.scaled in (True, False) if positive else (False,):
+        with suppress(SolverError):
+            if found := loosest_tolerance(affordable):
+                best, affordable = (strategy.scaled, found[0]), found[1]
+    if best is None:
+        system.release(strategy)
+        return None
+    strategy.scaled, strategy.rtol = best
+    return strategy
+
+
+def _outputs(system: LinearSystem, strategy: Strategy, start: WarmStart, trial: Trial) -> Array:
+    system.load(trial.entries)
+    return trial.outputs(system.solve(trial.load, guess=start(trial.theta), strategy=strategy))

@@ -1,0 +1,1 @@
+"""Results, their warnings and their tables."""

@@ -1,0 +1,269 @@
+"""Estimates with error bars, and the result of a run."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.arguments import check_choice, check_number
+from dolfinx_cvs.results import table
+from dolfinx_cvs.statistics.estimator import Moments
+
+MOMENT_NAMES = ("mean", "variance", "third_moment", "fourth_moment")
+ORDER_NEEDED = dict(zip(MOMENT_NAMES, (1, 2, 3, 4)), std=2, skewness=3, kurtosis=4)
+
+
+def plain(value: Any) -> Any:
+    """Return a value in the types of JSON, with ``None`` for what is not finite."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = vars(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not np.isfinite(value) else value
+
+
+def shaped(values: Array, shape: tuple[int, ...]) -> Any:
+    """Return a float for a scalar response, and an array otherwise."""
+    return values.reshape(shape) if shape else values.item()
+
+
+def _mesh_was_lost(values: Array, name: str) -> Any:
+    raise ValueError("a pickled result has no mesh: call function(statistic, space) with the space")
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A value and its standard error: floats, or arrays for a vector response."""
+
+    value: Any
+    std_error: Any
+
+    @property
+    def relative_error(self) -> Any:
+        """The standard error over the absolute value; zero where there is no error."""
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratio = np.where(self.std_error == 0, 0.0, self.std_error / np.abs(self.value))
+        return shaped(ratio, ratio.shape)
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Return the ends of a confidence interval."""
+        if not 0 < check_number("level", level) < 1:
+            raise ValueError(f"level must lie between 0 and 1, not {level}")
+        half_width = float(ndtri((1 + level) / 2)) * self.std_error
+        return self.value - half_width, self.value + half_width
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the estimate in the types of JSON."""
+        entries = {"relative_error": self.relative_error, "interval": self.interval()}
+        return dict(plain({"value": self.value, "std_error": self.std_error} | entries))
+
+    def __str__(self) -> str:
+        if np.ndim(self.value):
+            return f"{self.value} +- {self.std_error}"
+        return f"{table.rounded(self.value, self.std_error)} +- {self.std_error:.2g}"
+
+
+@dataclass(frozen=True)
+class ModelReport:
+    """The part that one model played.
+
+    Attributes:
+        name: The model's name.
+        samples: How often it was evaluated.
+        cost: The cost of one evaluation in high-fidelity solves, if known.
+        correlation: With the high-fidelity model; the median over a vector response.
+        known: Whether its exact moments were used.
+    """
+
+    name: str
+    samples: int
+    cost: float | None
+    correlation: float | None
+    known: bool
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Result:
+    """The moments of a response. It is the same on every rank.
+
+    ``mean``, ``variance``, ``third_moment`` and ``fourth_moment`` (central) are unbiased;
+    ``std``, ``skewness`` and ``kurtosis`` (3 for a Gaussian) are derived from them. Each is an
+    :class:`Estimate`; one beyond the order that was asked for raises ``AttributeError``.
+
+    Attributes:
+        converged: Whether the run did all that was asked of it.
+        reason: Why it ended.
+        warnings: What to know before trusting the result, in plain words.
+        equivalent_solves: The total cost in high-fidelity solves, set-up included.
+        seed: The seed, which repeats the run.
+        models: A :class:`ModelReport` for each model.
+        groups: The number of draws of each group, by the indices of its models.
+        timings: Seconds of ``wall`` time, and of ``setup`` and ``sampling`` summed over the ranks.
+        failures: The numbers of draws ``skipped`` and ``retried``.
+        notes: What ``controls="auto"`` chose, what was truncated and what was held fixed.
+        history: After each round, the ``equivalent_solves`` and each moment's relative error.
+        interrupted: Whether a signal or the time limit ended the run.
+        truncation: For each truncated field, the number and the ``name`` of its ``parameter``, its
+            ``terms``, the ``variance_fraction`` that they hold where the model uses it, and whether
+            that was ``by_default``.
+        held_fixed: The names of the Functions in the forms that are the same in every sample.
+    """
+
+    _moments: Moments
+    _shape: tuple[int, ...]
+    converged: bool = True
+    reason: str = ""
+    warnings: list[str] = field(default_factory=list)
+    equivalent_solves: float = 0.0
+    seed: int | None = None
+    models: list[ModelReport] = field(default_factory=list)
+    groups: dict[tuple[int, ...], int] = field(default_factory=dict)
+    timings: dict[str, float] = field(default_factory=dict)
+    failures: dict[str, int] = field(default_factory=lambda: {"skipped": 0, "retried": 0})
+    notes: list[str] = field(default_factory=list)
+    history: list[dict[str, float]] = field(default_factory=list)
+    interrupted: bool = False
+    _target: int = 0
+    _paired: dict[str, Array] = field(default_factory=dict)
+    _to_function: Callable[[Array, str], Any] | None = None
+    _prints: bool = True
+    truncation: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
+    held_fixed: list[str] = field(default_factory=list, kw_only=True)
+
+    mean = property(lambda self: self._estimate("mean"))
+    variance = property(lambda self: self._estimate("variance"))
+    third_moment = property(lambda self: self._estimate("third_moment"))
+    fourth_moment = property(lambda self: self._estimate("fourth_moment"))
+    std = property(lambda self: self._estimate("std"))
+    skewness = property(lambda self: self._estimate("skewness"))
+    kurtosis = property(lambda self: self._estimate("kurtosis"))
+
+    @property
+    def moments(self) -> int:
+        """The highest moment that was estimated."""
+        return self._moments.order
+
+    @property
+    def n(self) -> int:
+        """The number of high-fidelity samples."""
+        return self.models[self._target].samples
+
+    @property
+    def paired_samples(self) -> dict[str, Array]:
+        """The first responses of the high-fidelity model and of its controls, by name."""
+        return {name: values.reshape(-1, *self._shape) for name, values in self._paired.items()}
+
+    def function(self, statistic: str = "mean", space: Any = None) -> Any:
+        """Return a statistic of a field-valued response as a DOLFINx ``Function``.
+
+        Args:
+            statistic: The name of a moment, or of what is derived from them.
+            space: The space at whose nodes the field was reported. Only a result that has been
+                pickled needs it, since a mesh cannot be.
+        """
+        check_choice("statistic", statistic, ORDER_NEEDED)
+        if self._to_function is None:
+            raise ValueError("the response is not a field: give the model output=u or a FieldValue")
+        if space is None:
+            return self._to_function(self._estimate(statistic).value, statistic)
+        from dolfinx_cvs.fem.outputs.points import Nodes
+
+        return Nodes(space).to_function(self._estimate(statistic).value, statistic)
+
+    def write_fields(self, path: str | os.PathLike[str]) -> None:
+        """Write the mean and standard-deviation fields for ParaView. Collective.
+
+        Args:
+            path: A name that ends in ``.pvd``, ``.xdmf`` or ``.bp``.
+        """
+        functions = [self.function(name) for name in ("mean", "std")[: self.moments]]
+        from dolfinx_cvs.fem.outputs.paraview import write_functions
+
+        write_functions(path, functions, self._prints)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result in the types of JSON, with the attributes' names as keys."""
+        estimates = {
+            name: self._estimate(name).to_dict() if order <= self.moments else None
+            for name, order in ORDER_NEEDED.items()
+        }
+        public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
+        public["groups"] = [{"models": group, "samples": n} for group, n in self.groups.items()]
+        return estimates | {"moments": self.moments, "n": self.n} | dict(plain(public))
+
+    def table(self) -> str:
+        """Return the table that ``print`` shows, on any rank."""
+        return table.as_text(self.to_dict())
+
+    def __str__(self) -> str:
+        """Return the table on rank 0, and nothing on the others, so that it is printed once."""
+        return self.table() if self._prints else ""
+
+    __repr__ = __str__
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the mesh of a field."""
+        return vars(self) | {"_to_function": self._to_function and _mesh_was_lost}
+
+    def __copy__(self) -> Result:
+        return dataclasses.replace(self)
+
+    def _repr_html_(self) -> str:
+        return table.as_html(self.to_dict())
+
+    def _estimate(self, name: str) -> Estimate:
+        p, moments = ORDER_NEEDED[name], self._moments
+        if p > moments.order:
+            raise AttributeError(
+                f"{name} needs moments={p}; this result has moments={moments.order}"
+            )
+        value, gradient = moments.values[:, p - 1], np.zeros_like(moments.values)
+        gradient[:, p - 1] = 1.0
+        unit: Array | float = moments.units[:, p - 1]
+        if name not in MOMENT_NAMES:
+            variance = np.where(moments.values[:, 1] > 0, moments.values[:, 1], np.nan)
+            if name == "std":
+                value, unit = np.sqrt(np.maximum(value, 0.0)), moments.unit
+                # Without a positive variance, the root of its error is what can be said.
+                at_zero = np.maximum(moments.errors[:, 1], np.finfo(float).tiny) ** -0.5
+                gradient[:, 1] = np.where(variance > 0, 0.5 / np.sqrt(variance), at_zero)
+            else:
+                value, unit = value / variance ** (p / 2), 1.0
+                gradient[:, p - 1] = variance ** (-p / 2)
+                gradient[:, 1] = -p / 2 * value / variance
+        value = value * unit + (moments.origin if p == 1 else 0.0)
+        error = moments.error_of(gradient) * unit
+        return Estimate(shaped(value, self._shape), shaped(error, self._shape))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class MultilevelResult(Result):
+    """A :class:`Result` that also accounts for the discretisation error of the mean.
+
+    Its high-fidelity model is the finest level used. For a vector response the entries below are
+    the largest over the outputs.
+
+    Attributes:
+        rmse: The estimated root-mean-square error of the mean, from sampling and bias.
+        bias: The estimated distance from the finest level's mean to the mesh limit.
+        rates: ``alpha``, ``beta`` and ``gamma``: by which powers of two per level the mean and
+            the variance of the corrections fall, and the cost grows.
+        levels: For each level used, its ``level``, ``samples`` and ``cost`` per sample, the
+            ``mean`` and ``variance`` of its response, and those of its ``correction``.
+    """
+
+    rmse: float = np.nan
+    bias: float = np.nan
+    rates: dict[str, float] = field(default_factory=dict)
+    levels: list[dict[str, float]] = field(default_factory=list)

@@ -1,0 +1,130 @@
+"""Whether the models of a run are those that a store was made with."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.draws import SAMPLERS
+from dolfinx_cvs.models.comparison import close, is_noise, same_responses
+from dolfinx_cvs.models.fingerprint import Fingerprint
+from dolfinx_cvs.models.model import Model, Review
+from dolfinx_cvs.statistics.tally import Batch
+from dolfinx_cvs.store.directory import Store, StoreError
+
+SEARCHED = 1000
+CHECK_SECONDS = 0.01
+
+
+@dataclass(frozen=True)
+class Recheck:
+    """Saved draws on which a model must show that it is the store's.
+
+    Attributes:
+        theta: The draws.
+        saved: Their responses, shape ``(draws, outputs)``.
+        changed: Whether the model's code or data is known to differ, which may be harmless.
+    """
+
+    theta: Array
+    saved: Array
+    changed: bool
+
+    def is_same_model(self, evaluate: Callable[[Array], Array]) -> bool:
+        """Tell whether a model gives the saved responses, or is too noisy to give any twice."""
+        now = evaluate(self.theta)
+        if same_responses(self.saved, now, strict=self.changed):
+            return True
+        return not self.changed and is_noise(self.saved, now, evaluate(self.theta[::-1])[::-1])
+
+
+def find_recheck(
+    store: Store, index: int, model: Model, fingerprint: Fingerprint
+) -> Recheck | None:
+    """Compare a model with the store's, and return what only an evaluation can decide.
+
+    Raises:
+        StoreError: If the model is plainly another.
+    """
+    if (stored := store.manifest["models"].get(str(index))) is None:
+        return None
+    if stored["dimension"] != model.dimension:
+        raise refusal(
+            store,
+            model,
+            f"it differs in its dimension, {model.dimension} for {stored['dimension']}",
+            " (If it was made by release 0.1.0 with variance_fraction=1, which then truncated the "
+            "field, give the field its former number of terms= to resume it.)"
+            * ("response" in stored),
+        )
+    if not close(stored.get("inputs"), fingerprint.inputs):
+        raise refusal(store, model, "it differs in its inputs")
+    before, now = stored.get("code", {}), fingerprint.code
+    changed = any(now[name] != before[name] for name in now.keys() & before.keys())
+    unwatched = (now.keys() ^ before.keys()) - fingerprint.logs
+    unwatched |= fingerprint.partly_seen & before.keys()
+    if not (changed or unwatched or fingerprint.hidden_state or fingerprint.outside_state):
+        return None
+    saved = _saved_responses(store, index, model.dimension)
+    return saved and Recheck(*saved, changed)
+
+
+def enter(store: Store, index: int, model: Model, fingerprint: Fingerprint, review: Review) -> None:
+    """Write a model's entry in the manifest."""
+    code, before = fingerprint.code, store.manifest["models"].get(str(index), {}).get("code", {})
+    if before and before.items() <= code.items():  # what was found volatile stays unwatched
+        code = before
+    entry = {
+        "name": model.name,
+        "cost": None if model.cost is None else float(model.cost),
+        "dimension": int(model.dimension),
+        "known": None if model.known is None else model.known.tolist(),
+        "inputs": fingerprint.inputs,
+        "code": code,
+        "review": asdict(review),
+    }
+    _replace(store, index, entry)
+
+
+def forget_volatile(store: Store, index: int, fingerprint: Fingerprint) -> None:
+    """Stop watching variables that the model changes itself, such as a count of its calls."""
+    entry = store.manifest["models"][str(index)]
+    steady = dict(sorted(entry["code"].items() & fingerprint.code.items()))
+    _replace(store, index, {**entry, "code": steady})
+
+
+def refusal(store: Store, model: Model, cause: str, hint: str = "") -> StoreError:
+    """Return the error for a model that is not the store's."""
+    return StoreError(
+        f"the store {store.path} was made for another model than {model.name}: {cause}. "
+        f"Use another directory.{hint}"
+    )
+
+
+def _replace(store: Store, index: int, entry: dict[str, Any]) -> None:
+    store.update(models=store.manifest["models"] | {str(index): entry})
+
+
+def _saved_responses(store: Store, index: int, dimension: int) -> tuple[Array, Array] | None:
+    """Return saved draws to check a model on: the two extremes, and more if they are quick."""
+    manifest, theta, responses, seconds = store.manifest, [], [], 0.0
+    for piece in store.pieces():
+        if isinstance(piece, Batch) and index in piece.group:
+            column, values = piece.group.index(index), piece.values[:SEARCHED]
+            draws = SAMPLERS[manifest["sampler"]](manifest["seed"], piece.group, dimension)
+            kept = np.isfinite(values[:, 0, column])
+            theta += list(draws(piece.start, piece.start + len(values))[kept])
+            responses += list(values[kept, :, column])
+            seconds += piece.seconds[column] * len(values) / len(piece.values)
+            if len(theta) >= SEARCHED:
+                break
+    if not theta:
+        return None
+    # Each output in units of its own range, and unequally weighted, so that none cancels another.
+    ranges = np.ptp(responses, axis=0)
+    totals = responses @ (np.linspace(1, 2, len(ranges)) / np.where(ranges > 0, ranges, np.inf))
+    quick = int(min(1.0, CHECK_SECONDS / (seconds or 1e-9)) * len(theta))
+    rows = np.unique([totals.argmin(), totals.argmax(), *range(quick)])
+    return np.array(theta)[rows], np.array(responses)[rows]
