@@ -9,7 +9,7 @@ from scipy import stats
 import dolfinx_cvs as cvs
 from benchmarks.common import chosen, estimates, header, row
 from dolfinx_cvs import problems
-from dolfinx_cvs.estimation.next_round import Planner
+from dolfinx_cvs.estimation.next_round import NextRound
 
 
 def cost_of_five_percent(model, controls, runs):
@@ -43,7 +43,7 @@ def planning_share(count):
 
         return cvs.FunctionModel(f, [stats.norm(0, 0.5), stats.norm()], cost=0.5**i)
 
-    seconds, decide = [], Planner.decide
+    seconds, decide = [], NextRound.decide
 
     def timed(*arguments):
         start = time.perf_counter()
@@ -52,7 +52,7 @@ def planning_share(count):
         return decision
 
     high, *controls = map(model, range(count))
-    with mock.patch.object(Planner, "decide", timed):
+    with mock.patch.object(NextRound, "decide", timed):
         result = cvs.estimate(high, controls, moments=3, budget=1000, seed=1, progress=False)
     wall = result.timings["wall"]
     return f"{sum(seconds):.2f} s of {wall:.0f} s, or {sum(seconds) / wall:.1%}"

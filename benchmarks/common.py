@@ -27,8 +27,8 @@ class Baseline:
             "pc_factor_mat_solver_type": "mumps",
         }
         self.problem = LinearProblem(
-            *model._forms,
-            bcs=model._constraints.bcs,
+            *model._solver.forms,
+            bcs=model._solver.constraints.on_whole_space(),
             u=model.u,
             petsc_options=options,
             petsc_options_prefix=f"baseline_{factorisation}_",
@@ -38,7 +38,7 @@ class Baseline:
     def __call__(self, theta):
         responses = []
         for draw in theta:
-            self.model._parameters.assign(draw)
+            self.model._binding.assign(draw)
             self.problem.solve()
             responses.append(self.model._outputs.evaluate()[0])
         return np.array(responses)

@@ -26,7 +26,7 @@ def main(arguments):
         model = build()
         baseline, reduced = Baseline(model), cvs.controls.reduced(model, basis="both")
         contenders = [(baseline, 15), (model, 30), (reduced, 20_000)]
-        if model._system.symmetric:
+        if model._solver.system.symmetric:
             contenders.append((Baseline(model, "cholesky"), 15))
         times = np.array(
             [

@@ -11,11 +11,14 @@ from dolfinx_cvs.estimation.aggregate import aggregate
 from dolfinx_cvs.estimation.estimate import estimate
 from dolfinx_cvs.estimation.multilevel import multilevel
 from dolfinx_cvs.estimation.stored import load_samples
+from dolfinx_cvs.inputs.correlated import Correlated
 from dolfinx_cvs.inputs.fields import RandomField
 from dolfinx_cvs.inputs.kernels import Exponential, Matern, SquaredExponential
 from dolfinx_cvs.inputs.marginals import gamma, lognormal
+from dolfinx_cvs.models.errors import SolverError
+from dolfinx_cvs.models.function import FunctionModel
 from dolfinx_cvs.models.hierarchy import Hierarchy
-from dolfinx_cvs.models.model import FunctionModel, Model
+from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.results.reliability import FailureProbability, failure_probability
 from dolfinx_cvs.results.result import Estimate, ModelReport, MultilevelResult, Result
 from dolfinx_cvs.runtime.parallel import split
@@ -28,19 +31,22 @@ if TYPE_CHECKING:
     from dolfinx_cvs.fem.jit import compile_expression
     from dolfinx_cvs.fem.linear import LinearModel
     from dolfinx_cvs.fem.nonlinear import NonlinearModel
-    from dolfinx_cvs.fem.outputs.points import FieldValue, PointValue
+    from dolfinx_cvs.fem.outputs.extremes import Maximum, Minimum
+    from dolfinx_cvs.fem.outputs.values import FieldValue, PointValue
     from dolfinx_cvs.fem.refinement import h_hierarchy, p_hierarchy, quadrature_space
-    from dolfinx_cvs.fem.solvers.petsc import SolverError
+    from dolfinx_cvs.fem.script import ScriptModel
 
 __version__ = "0.1.0"
 
 _IN_FEM = {
-    "FieldValue": "outputs.points",
+    "FieldValue": "outputs.values",
     "LinearModel": "linear",
+    "Maximum": "outputs.extremes",
+    "Minimum": "outputs.extremes",
     "NonlinearModel": "nonlinear",
-    "PointValue": "outputs.points",
+    "PointValue": "outputs.values",
     "Region": "binding.regions",
-    "SolverError": "solvers.petsc",
+    "ScriptModel": "script",
     "compile_expression": "jit",
     "h_hierarchy": "refinement",
     "p_hierarchy": "refinement",
@@ -48,6 +54,7 @@ _IN_FEM = {
 }
 
 __all__ = [
+    "Correlated",
     "Estimate",
     "Exponential",
     "FailureProbability",
@@ -56,6 +63,8 @@ __all__ = [
     "Hierarchy",
     "LinearModel",
     "Matern",
+    "Maximum",
+    "Minimum",
     "Model",
     "ModelReport",
     "MultilevelResult",
@@ -65,6 +74,7 @@ __all__ = [
     "Region",
     "Result",
     "SampleError",
+    "ScriptModel",
     "SolverError",
     "SquaredExponential",
     "StoreError",

@@ -85,7 +85,7 @@ def test_a_discontinuous_field_and_its_point_values_come_from_their_own_cells(sc
     steps = fem.Function(fem.functionspace(mesh, ("DG", 0)))
     steps.x.array[:] = np.random.default_rng(1).uniform(1, 2, 32)
     model = projection(mesh, ("DG", 1), steps, lambda u: u)
-    mean = model.to_function(model(np.zeros((1, 1)))[0], "mean")
+    mean = model.field_nodes()[None].to_function(model(np.zeros((1, 1)))[0], "mean")
     assert mean.x.array[mean.function_space.dofmap.list] == pytest.approx(
         np.repeat(steps.x.array[steps.function_space.dofmap.list], 3, axis=1)
     )
@@ -113,7 +113,7 @@ def test_points_and_fields_on_curved_cells(scale, offset):
     with pytest.raises(ValueError, match="outside the mesh"):
         at(1.006 * rim[7])
     model = projection(mesh, ("Lagrange", 3), source, lambda u: u)
-    field = model.to_function(model(np.zeros((1, 1)))[0], "mean")
+    field = model.field_nodes()[None].to_function(model(np.zeros((1, 1)))[0], "mean")
     x = field.function_space.tabulate_dof_coordinates()[:, 0]
     assert field.x.array == pytest.approx(x / scale - offset, abs=1e-8)
 

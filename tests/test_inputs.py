@@ -6,7 +6,7 @@ from scipy import optimize, special, stats
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.inputs import lattice
-from dolfinx_cvs.inputs.draws import SAMPLERS
+from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.inputs.marginals import Marginal
 
 
@@ -86,18 +86,19 @@ def test_kernels():
         assert cvs.Matern(2, nu)(x, origin) == pytest.approx(cvs.Matern(2, nu + 1e-9)(x, origin))
 
 
-@pytest.mark.parametrize("kind", SAMPLERS)
+@pytest.mark.parametrize("kind", DESIGNS)
 @given(start=st.integers(0, 600), length=st.integers(1, 300))
 def test_a_draw_depends_on_its_number_alone(kind, start, length):
-    draws = SAMPLERS[kind](5, (0, 1), 3)
+    draws = DESIGNS[kind].draws(5, (0, 1), 3)
     whole = draws(0, 900)
     assert np.array_equal(draws(start, start + length), whole[start : start + length])
 
 
-@pytest.mark.parametrize("kind", SAMPLERS)
+@pytest.mark.parametrize("kind", DESIGNS)
 def test_streams_differ_and_are_standard_normal(kind):
     streams = [
-        SAMPLERS[kind](*key, 2)(0, 5120) for key in ((1, (0,)), (1, (0, 0)), (2, (0,)), (1, "x"))
+        DESIGNS[kind].draws(*key, 2)(0, 5120)
+        for key in ((1, (0,)), (1, (0, 0)), (2, (0,)), (1, "x"))
     ]
     assert len({stream[0, 0] for stream in streams}) == 4
     assert stats.kstest(np.ravel(streams), "norm").pvalue > 0.001

@@ -85,8 +85,8 @@ def test_multigrid_for_a_large_solid(monkeypatch):
     model = model_of(pieces)
     assert "multigrid" in model.solver
     assert_solves_as_dolfinx(model, pieces, 1e-9)
-    assert 3 < model._system.strategy.ksp.getIterationNumber() < 40
-    assert model._system.fallback.ksp is None
+    assert 3 < model._solver.system.strategy.ksp.getIterationNumber() < 40
+    assert model._solver.system.fallback.ksp is None
 
 
 def test_the_users_options_are_used_and_do_not_leak():
@@ -271,7 +271,7 @@ def test_bad_input_is_named():
         ({"parameters": {}}, "at least one"),
         ({"output": pieces.L}, "UFL functional"),
         ({"output": cvs.PointValue(pieces.u, [2.0])}, "outside the mesh"),
-        ({"output": cvs.PointValue(k, [0.5])}, "of the solution"),
+        ({"output": cvs.PointValue(pieces.u.copy(), [0.5])}, "of the solution"),
         ({"a": pieces.L}, "bilinear"),
         ({"L": pieces.u * pieces.L.arguments()[0] * dx}, "NonlinearModel"),
     ):

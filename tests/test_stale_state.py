@@ -176,10 +176,11 @@ def test_facets_are_not_taken_for_cells_and_the_remedy_works(axis, end):
         return cvs.LinearModel(a, v * dx, u=uh, output=uh * ds(1), parameters=parameters)
 
     for indices, k in ((wall, 1.0), (wall[:3], 1.0), (wall, r)):
-        with pytest.raises(ValueError, match="compute_incident_entities"):
+        with pytest.raises(ValueError, match="pass the MeshTags"):
             robin(indices, k)
     cells = meshing.compute_incident_entities(mesh.topology, wall, 1, 2)
     assert_within(cvs.estimate(robin(cells), n=60, seed=1).mean, 0.109)
+    assert_within(cvs.estimate(robin(ds.subdomain_data()), n=60, seed=1).mean, 0.109)
 
 
 class Settings:

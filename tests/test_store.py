@@ -111,7 +111,7 @@ def test_a_change_that_shows_on_few_draws_is_noticed(tmp_path, monkeypatch):
 
 def test_costly_controls_are_kept(tmp_path, monkeypatch):
     first = cvs.estimate(cvs.problems.sheet_pile(refinement=0.25), n=60, store=tmp_path)
-    monkeypatch.setattr("dolfinx_cvs.controls.automatic._choose", None)
+    monkeypatch.setattr("dolfinx_cvs.controls.automatic.choose_controls", None)
     again = cvs.estimate(cvs.problems.sheet_pile(refinement=0.25), n=60, store=tmp_path)
     assert numbers(again) == pytest.approx(numbers(first), rel=1e-9, abs=0)
     with pytest.raises(cvs.StoreError, match="another model"):

@@ -15,6 +15,7 @@ from dolfinx_cvs.cli.columns import aggregate_files
 from dolfinx_cvs.cli.doctor import run_checks
 from dolfinx_cvs.cli.loading import load_problem
 from dolfinx_cvs.estimation.stored import stored_result
+from dolfinx_cvs.models.model import is_model
 from dolfinx_cvs.results import table
 from dolfinx_cvs.runtime.parallel import collectively, on_root
 
@@ -47,7 +48,7 @@ def run(arguments: Namespace, comm: Comm) -> ExitCode:
     is_pair = isinstance(problem, tuple) and len(problem) == 2 and isinstance(problem[1], Sequence)
     model, controls = problem if is_pair else (problem, "auto")
     result: cvs.Result
-    if hasattr(model, "dimension"):
+    if is_model(model):
         if given("rmse", "sampler"):
             raise ValueError(
                 f"--rmse and --sampler need levels, but {arguments.problem} is one model"

@@ -10,6 +10,7 @@ from typing import Any
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs._typing import Comm
+from dolfinx_cvs.models.model import is_model
 
 BUILT_IN: dict[str, Callable[..., Any]] = {
     "sheet-pile": lambda comm: cvs.problems.sheet_pile(comm=comm),
@@ -52,7 +53,7 @@ def load_problem(name: str, team: Comm | None) -> Any:
     _in_script(path, specification.loader.exec_module, module)
     if not callable(function := getattr(module, attribute, None)):
         raise ValueError(f"{script} has no function {attribute!r}")
-    if hasattr(function, "dimension") or isinstance(function, cvs.Hierarchy):
+    if is_model(function) or isinstance(function, cvs.Hierarchy):
         return function
     parameter = inspect.signature(function).parameters.get("comm")
     if team is not None and parameter is None:

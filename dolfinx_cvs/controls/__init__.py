@@ -4,7 +4,7 @@
 the model's mesh, and the models they return are plain NumPy.
 """
 
-from dolfinx_cvs.controls.builders import (
+from dolfinx_cvs.controls.by_hand import (
     derivatives,
     intervening,
     linear,

@@ -6,7 +6,7 @@ Each holds one row of coefficients for each output.
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -43,6 +43,11 @@ class ArrayModel(Model):
             known = known[:usable].reshape(-1, *self._shape)
         batch_size = int(np.clip(2**21 // (dimension + np.prod(self._shape)), 1, 8192))
         super().__init__(dimension, name=str(arrays["name"]), known=known, batch_size=batch_size)
+
+    def with_cost_beside(self, model: Model) -> Self:
+        """Take a cost if the model's is given, so that a seed still fixes the result."""
+        self.cost = None if model.cost is None else model.cost * self.nominal_cost
+        return self
 
     def fingerprint(self) -> Fingerprint:
         """Digest the arrays."""

@@ -13,7 +13,7 @@ from dolfinx_cvs.controls.perturbation import ArrayModel
 from dolfinx_cvs.inputs import features
 from dolfinx_cvs.inputs.marginals import Marginal
 
-CACHE_VALUES = 2**17
+CACHE_VALUES = 2**17  # a megabyte, which stays in a core's own cache
 
 
 class ReducedModel(ArrayModel):
@@ -24,7 +24,7 @@ class ReducedModel(ArrayModel):
     cells of a feature's value times a stored array.
 
     Args:
-        arrays: As made by :func:`dolfinx_cvs.fem.reduction.projection.project`.
+        arrays: As made by the model's ``project``.
         transforms: The map to physical values of each of the model's random inputs.
 
     Attributes:
@@ -32,8 +32,8 @@ class ReducedModel(ArrayModel):
         patches: The number of patches of cells on which fields are evaluated.
     """
 
-    nominal_cost = 1e-3
-    oversampling = 200
+    nominal_cost = 1e-3  # about the median over the papers' problems
+    oversampling = 200  # at that cost, a fifth of the solves' time
 
     def __init__(self, arrays: Mapping[str, Any], transforms: Sequence[Marginal]) -> None:
         self._layout = json.loads(str(arrays["layout"]))
@@ -111,4 +111,9 @@ class ReducedModel(ArrayModel):
                     variables[k], (len(theta), variables[k].shape[1])
                 ).copy()
                 variables[k][:, where] = values
+        for s, first in self._layout.get("boundary fields", ()):
+            _, start, stop, _ = self._layout["slots"][s]
+            values = self._transforms[s](theta[:, start:stop] @ self.arrays[f"boundary modes {s}"])
+            lifts = values @ self.arrays[f"boundary lifts {s}"]
+            boundary[:, first : first + lifts.shape[1]] = lifts
         return variables, boundary

@@ -1,6 +1,6 @@
 """The estimator on samples that exist already."""
 
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.inputs.arguments import check_numbers, is_list, shown
-from dolfinx_cvs.models.model import checked_moments
-from dolfinx_cvs.results.builder import best_estimate, summarise
+from dolfinx_cvs.models.model import Review, checked_moments
+from dolfinx_cvs.models.responses import Layout
+from dolfinx_cvs.results.builder import Circumstances, build_result, for_this_rank
 from dolfinx_cvs.results.result import Result
 from dolfinx_cvs.runtime.parallel import (
     SerialComm,
@@ -65,7 +66,7 @@ def aggregate(
     with collectively(comm):
         for name, given in (("low", low), ("extra", extra), ("known", known), ("names", names)):
             if (given is not None or name == "low") and not (
-                is_list(given) and hasattr(given, "__len__")
+                is_list(given) and isinstance(given, Sized)
             ):
                 raise TypeError(f"{name} must be a list, not {shown(given)}")
         if isinstance(low, np.ndarray) and low.shape == _real("high", high).shape:
@@ -91,14 +92,12 @@ def aggregate(
         if _are_unlike(comm, paired[1][..., i], values[..., 0])
     ]
 
-    def finish() -> dict[str, Any]:
-        ensemble, estimate = best_estimate(method, tallies, exact, int(np.prod(shape)))
-        entries = summarise(ensemble, estimate, tallies, labels, None)
-        entries["warnings"] += unlike
-        return entries
+    def build() -> Result:
+        layout, remarks = Layout(shape), [Review(warnings=unlike)]
+        circumstances = Circumstances(labels, layout, "all samples were used", reviews=remarks)
+        return build_result(tallies, method.combine(tallies, exact, layout.size), circumstances)
 
-    entries = on_root(comm, finish)
-    return Result(_shape=shape, reason="all samples were used", _prints=comm.rank == 0, **entries)
+    return for_this_rank(on_root(comm, build), comm.rank == 0)
 
 
 def _checked(

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Comm
-from dolfinx_cvs.controls.automatic import Demand, automatic_controls
+from dolfinx_cvs.controls import automatic
+from dolfinx_cvs.controls.selection import Choice, Demand
 from dolfinx_cvs.estimation.goals import Goal
+from dolfinx_cvs.estimation.loop import run
 from dolfinx_cvs.estimation.method import Method
-from dolfinx_cvs.estimation.planners import ControlVariateRun
+from dolfinx_cvs.estimation.planners import FixedSizes, ToGoal
 from dolfinx_cvs.inputs.arguments import check_whole, is_list, shown
+from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.models.model import Model, as_model
 from dolfinx_cvs.results.result import Result
-from dolfinx_cvs.runtime.parallel import check_same, collectively, world
-from dolfinx_cvs.sampling.session import RunOptions, open_session
+from dolfinx_cvs.runtime.parallel import SerialComm, check_same, collectively, world
+from dolfinx_cvs.sampling.session import RunOptions, Session, open_session
 
 
 def estimate(
@@ -98,26 +101,39 @@ def estimate(
         method = Method.checked(moments, folds, weights, error_bars, raw_moments)
         goal = Goal.checked(rtol, atol, budget, method.order)
         model, given = as_model(model), _checked_controls(controls)
-        n = _checked_size(n, m, goal, method, given)
+        n, m = _checked_sizes(n, m, goal, method, given)
     check_same(comm, n=n, m=m, goal=goal, controls=given and len(given), on_failure=on_failure)
 
     settings = {"driver": "estimate", "controls": "auto" if given is None else len(given)}
-    with open_session(options, method.order, method.folds, "mc", settings) as session:
+    with open_session(options, DESIGNS["mc"], settings) as session:
         session.add(model)
+        choice = Choice()
         if given is None:
             # A stored run may be taken to a tighter tolerance, with the controls it has now.
-            open_ended = n or store or goal.spends_budget
-            demand = Demand(
-                method.order, n or goal.budget, goal.budget, None if open_ended else goal.allowed
-            )
-            chosen = automatic_controls(session, model, demand)
-            given, notes, nominal_setup = chosen.controls, chosen.notes, chosen.solves
-        else:
-            notes, nominal_setup = [], 0.0
-        for control in given:
+            allowed = None if n or store or goal.spends_budget else goal.allowed
+            spent = session.setup_seconds, comm.size
+            demand = Demand(method.order, n or goal.budget, goal.budget, allowed, *spent)
+            choice = _automatic_controls(session, model, demand)
+        for control in choice.controls if given is None else given:
             session.add(control)
-        run = ControlVariateRun(session, method.with_controls(len(given)), notes, nominal_setup)
-        return run.to_goal(goal) if n is None else run.to_sizes(n, m)
+        method = method.with_controls(len(session.models) - 1)
+        if n is None:
+            return run(ToGoal(session, method, choice, goal))
+        return run(FixedSizes(session, method, choice, n, m))
+
+
+def _automatic_controls(session: Session, model: Model, demand: Demand) -> Choice:
+    """Return the store's controls, or let one team of ranks build them for all."""
+    if not automatic.has_automatic_controls(model):
+        return Choice(notes=[automatic.NO_CONTROLS])
+    comm, team = session.comm, model.comm or SerialComm()
+    if (arrays := session.load_arrays("controls")) is None:
+        with session.setting_up(), collectively(comm):
+            if team.allreduce(comm.rank == 0):
+                arrays = automatic.choose_controls(model, demand)
+        arrays = comm.bcast(arrays)
+        session.save_arrays("controls", arrays)
+    return automatic.choice_from(arrays, model)
 
 
 def _checked_controls(controls: Any) -> list[Model] | None:
@@ -128,9 +144,9 @@ def _checked_controls(controls: Any) -> list[Model] | None:
     return [as_model(control) for control in controls]
 
 
-def _checked_size(
+def _checked_sizes(
     n: Any, m: Any, goal: Goal, method: Method, controls: list[Model] | None
-) -> int | None:
+) -> tuple[int | None, int | list[int | None] | None]:
     if method.fixed and (n is None or controls is None):
         raise ValueError("fixed weights need a list of controls and a fixed size n")
     for control in controls or []:
@@ -139,12 +155,12 @@ def _checked_size(
     if n is None:
         if m is not None:
             raise ValueError("m fixes the controls' sample sizes and needs n as well")
-        return None
+        return None, None
     if goal.rtol is not None or goal.budget < np.inf:
         raise ValueError("give either the fixed size n, or rtol, atol or budget, but not both")
-    for size in m if is_list(m) else [m]:
-        if size is not None:
-            check_whole("m", size, 0)
-    n = check_whole("n", n, 1)
-    method.with_controls(len(controls or [])).check_size("n", n)
-    return int(n)
+    # The least size depends on the controls, so the planner checks it.
+    if is_list(m):
+        return check_whole("n", n, 1), [
+            None if size is None else check_whole("m", size, 0) for size in m
+        ]
+    return check_whole("n", n, 1), None if m is None else check_whole("m", m, 0)

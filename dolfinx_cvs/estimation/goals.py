@@ -16,10 +16,13 @@ from dolfinx_cvs.statistics.estimator import Moments
 
 # Of each moment, or of the same power of the standard deviation where that is larger.
 DEFAULT_TOLERANCES = np.array([0.01, 0.05, 0.1, 0.1])
-NEAR_ZERO = 0.01
-CLEAR_TAIL_SAMPLES = 5_000
-STAGNATION_SAMPLES = 200_000
-STAGNATION_GROWTH = 256
+MAX_SOLVES = 1e9  # a goal that needs more is out of reach: a year at 30 ms each
+MIN_COST = 1e-7  # of a draw in solves, which keeps a plan from dividing by zero
+NEAR_ZERO = 0.01  # of the spread: a moment that cannot be told from zero this closely is zero
+# Draws before a tail is judged: where it is plainly a power law, and where a log-normal law of
+# any usual width no longer looks like one.
+CLEAR_TAIL_SAMPLES, STAGNATION_SAMPLES = 5_000, 200_000
+STAGNATION_GROWTH = 256  # in cost, over which an error should fall 16-fold
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,10 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.inputs.arguments import check_choice, check_numbers, check_whole, shown
-from dolfinx_cvs.statistics.ensemble import Ensemble, Sample
-from dolfinx_cvs.statistics.estimator import ERROR_BARS, WEIGHTS, Moments, combine, smallest_sample
+from dolfinx_cvs.results.builder import Combined, no_moments
+from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.estimator import ERROR_BARS, WEIGHTS, combine, smallest_sample
+from dolfinx_cvs.statistics.tally import Tally
 
 
 @dataclass(frozen=True)
@@ -89,19 +91,17 @@ class Method:
             )
         return known
 
-    def ensemble(
-        self, samples: Mapping[Group, Sample], known: Mapping[int, Array]
-    ) -> Ensemble | None:
-        """Return the groups that are large enough to use, if one of them holds the target."""
+    def combine(
+        self, tallies: Mapping[Group, Tally], known: Mapping[int, Array], outputs: int
+    ) -> Combined:
+        """Combine whatever has been sampled, which may be too little if the run was stopped."""
+        samples = {group: tally.sample() for group, tally in tallies.items() if tally.size}
         usable = {g: s for g, s in samples.items() if s.sums.count.min() >= 2 * self.order}
         if not any(0 in group for group in usable) or (self.fixed and len(usable) < len(samples)):
-            return None
-        return Ensemble(usable, known, raw=self.raw)
-
-    def combine(self, ensemble: Ensemble) -> Moments:
-        """Return the target's moments."""
+            return Combined(None, no_moments(outputs, self.order))
+        ensemble = Ensemble(usable, known, raw=self.raw)
         weights = self._by_group(ensemble.groups) if self.fixed else self.weights
-        return combine(ensemble, weights, self.error_bars)
+        return Combined(ensemble, combine(ensemble, weights, self.error_bars))
 
     def _by_group(self, groups: Sequence[Group]) -> dict[Group, Array]:
         """Subtract each control in the shared group and add it back in its own."""

@@ -4,16 +4,17 @@ import os
 from collections.abc import Callable, Sequence
 
 from dolfinx_cvs._typing import Comm
-from dolfinx_cvs.estimation.level_planner import MultilevelRun
+from dolfinx_cvs.estimation.level_planner import LevelPlanner
+from dolfinx_cvs.estimation.loop import run
 from dolfinx_cvs.inputs.arguments import check_choice, check_positive, check_whole
-from dolfinx_cvs.inputs.draws import REPLICATES, SAMPLERS
+from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.models.hierarchy import Hierarchy
-from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.models.model import Model, is_model
 from dolfinx_cvs.results.result import MultilevelResult
 from dolfinx_cvs.runtime.parallel import check_same, collectively, world
 from dolfinx_cvs.sampling.session import RunOptions, open_session
 
-DEFAULT_MAX_LEVEL = 10
+DEFAULT_MAX_LEVEL = 10  # a mesh that is halved so often has a million times the cells in 2-D
 
 
 def multilevel(
@@ -60,17 +61,19 @@ def multilevel(
         options.check()
         order = check_whole("moments", moments, 1, 4)
         rmse = check_positive("rmse", rmse)
-        check_choice("sampler", sampler, SAMPLERS)
+        check_choice("sampler", sampler, DESIGNS)
         last = None if max_level is None else check_whole("max_level", max_level, 0)
         open_ended = not isinstance(levels, Sequence)
         if not isinstance(levels, Sequence):
-            if not callable(levels) or hasattr(levels, "dimension"):
+            if not callable(levels) or is_model(levels):
                 raise TypeError("levels must be a list of models or a function from level to model")
             levels = Hierarchy(levels, range(1 + (DEFAULT_MAX_LEVEL if last is None else last)))
         if not len(levels):
             raise ValueError("levels is empty")
         last = len(levels) - 1 if last is None else min(last, len(levels) - 1)
     check_same(comm, rmse=rmse, sampler=sampler, last_level=last, on_failure=on_failure)
-    folds = 1 if sampler == "mc" else REPLICATES
-    with open_session(options, order, folds, sampler, {"driver": "multilevel"}) as session:
-        return MultilevelRun(session, levels, last, rmse, open_ended).run()
+    design = DESIGNS[sampler]
+    with open_session(options, design, {"driver": "multilevel"}) as session:
+        result = run(LevelPlanner(session, levels, last, rmse, order, design, open_ended))
+    assert isinstance(result, MultilevelResult)
+    return result

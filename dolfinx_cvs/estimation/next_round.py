@@ -8,30 +8,35 @@ tolerance, sizes that never shrink, and a bounded step. Here it also chooses the
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
-from dolfinx_cvs.estimation.goals import DEFAULT_TOLERANCES, Goal
+from dolfinx_cvs.estimation.goals import DEFAULT_TOLERANCES, MAX_SOLVES, MIN_COST, Goal
+from dolfinx_cvs.estimation.loop import Decision
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.results import counts
-from dolfinx_cvs.sampling.costs import MAX_SOLVES, MIN_COST
 from dolfinx_cvs.statistics.allocation import Problem, allocate, choose_groups, variance_shares
 from dolfinx_cvs.statistics.covariance import RegularisedCovariance
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.estimator import Moments
 from dolfinx_cvs.statistics.power_sums import nonzero
+from dolfinx_cvs.store.state import RunState
 
-MOST_GOALS = 8
+MOST_GOALS = 8  # statistics in one allocation; the others are nearer to their tolerance
 SAFETY = 0.85  # aim below the allowed variance, so that a run seldom stops on a lucky dip
-GROWTH = 3.0
-NEGLIGIBLE_COST = 0.1
-SMALLEST_GROUP = 30
-TOP_UP_SHARE = 0.15
-MAX_TOP_UP_RATIO = 200  # draws for each high-fidelity one
-LARGEST_INFLATION = 1e12
+GROWTH = 3.0  # of the cost in one round: few rounds, yet little overshoot from rough variances
+NEGLIGIBLE_COST = 0.1  # solves; so cheap a control is evaluated beside every solve
+SMALLEST_GROUP = 30  # ten draws in each fold, the fewest from which a weight can be fitted
+TOP_UP_SHARE = 0.15  # of the cost so far, which cuts the error of the papers' problems severalfold
+MAX_TOP_UP_RATIO = 200  # draws for each high-fidelity one, beyond which the error no longer falls
+LARGEST_INFLATION = 1e12  # keeps a predicted variance of zero from making the plan infinite
+RECHOOSE_AFTER = 4  # times the solves, which halves the errors of the covariances
+# Measured costs drift, so the end of a budget is approached in steps of this share of what is left,
+# until the second share of it is left. The third is not worth a round.
+BUDGET_STEP, LAST_STEP, BUDGET_LEFTOVER = 0.8, 0.03, 0.002
 
 
 def _round_up(size: float) -> int:
@@ -40,28 +45,9 @@ def _round_up(size: float) -> int:
     return int(step * math.ceil(size / step))
 
 
-@dataclass(frozen=True)
-class Decision:
-    """What to do next.
-
-    Attributes:
-        sizes: The sizes of the next round; empty to stop.
-        expected: The solves that the whole run is thought to need.
-        failure: Why the run stops short of its goal, if it does.
-        groups: The groups that may grow from now on.
-        chosen_at: The number of high-fidelity samples when they were chosen.
-    """
-
-    sizes: dict[Group, int] = field(default_factory=dict)
-    expected: float = 0.0
-    failure: str | None = None
-    groups: list[Group] = field(default_factory=list)
-    chosen_at: int = 0
-
-
 @dataclass
-class Planner:
-    """The state of a run after a round.
+class NextRound:
+    """Sizes the next round from the samples so far.
 
     Attributes:
         goal: What was asked for.
@@ -71,8 +57,9 @@ class Planner:
         sizes: The draws of each group.
         costs: Each model's cost in solves.
         spent: The cost so far in solves, set-up included.
-        seconds: The core time of the samples so far.
+        seconds: The wall time of the samples so far, summed over the ranks.
         may_jump: Whether an output that has been constant may yet move.
+        state: Holds the history, and takes the groups that may grow from now on.
     """
 
     goal: Goal
@@ -82,25 +69,25 @@ class Planner:
     sizes: dict[Group, int]
     costs: Array
     spent: float
-    seconds: float = 0.0
-    may_jump: bool = True
+    seconds: float
+    may_jump: bool
+    state: RunState
 
-    def decide(
-        self, history: list[dict[str, float]], groups: list[Group], chosen_at: int
-    ) -> Decision:
-        """Return the next step, given the groups that the last decision chose."""
+    def decide(self) -> Decision:
+        """Return the next step."""
+        history, groups, chosen_at = self.state.history, self.state.groups, self.state.chosen_at
         goal, errors = self.goal, self.moments.errors
         left, wanted = goal.budget - self.spent, errors > 0
         if not wanted.any():
             unsure = goal.spends_budget or self.ensemble.size(0) < counts.CONSTANT_AFTER
             if unsure and (more := self._more_of_the_pilot(left)):
                 return Decision(more, self.spent)
-            return self._await_event(left, groups, chosen_at) or Decision(expected=self.spent)
+            return self._await_event(left) or Decision(expected=self.spent)
         if not goal.spends_budget:
             unreachable, reasons = goal.unreachable_tolerances(self.ensemble, self.moments, history)
             wanted &= ~unreachable
             if (errors <= goal.tolerances(self.moments))[wanted].all():
-                if search := self._await_event(left, groups, chosen_at):
+                if search := self._await_event(left):
                     return search
                 if (
                     not (groups or reasons)
@@ -110,7 +97,7 @@ class Planner:
                 return Decision(failure="; ".join(reasons) or None)
 
         solves = int(self.ensemble.size(0))
-        if not groups or solves >= 4 * chosen_at:
+        if not groups or solves >= RECHOOSE_AFTER * chosen_at:
             groups, chosen_at = self._choose(groups, wanted), solves
         expected = goal.budget
         if not goal.spends_budget:
@@ -120,18 +107,19 @@ class Planner:
                 return Decision(
                     failure=f"the tolerance would take about {optimistic_cost:.0e} solves"
                 )
-        # Measured costs drift, so the end of a budget is approached in shrinking steps.
-        step = min(left if left < 0.03 * goal.budget else 0.8 * left, (GROWTH - 1) * self.spent)
+        step = left if left < LAST_STEP * goal.budget else BUDGET_STEP * left
+        step = min(step, (GROWTH - 1) * self.spent)
         sizes = self._allocate(groups, wanted, step)
         if not goal.spends_budget:
             expected = min(self.spent + max(optimistic_cost, self._cost(sizes)), goal.budget)
         # What is too little to open a new group with can still extend an old one.
         if whole := self._rounded(sizes, left) or self._more_of_the_pilot(left):
-            return Decision(whole, expected, None, groups, chosen_at)
+            self.state.groups, self.state.chosen_at = groups, chosen_at
+            return Decision(whole, expected)
         spent = f"the budget of {goal.budget:g} solves was spent before the tolerance was met"
         return Decision(failure=None if goal.spends_budget else spent)
 
-    def _await_event(self, left: float, groups: list[Group], chosen_at: int) -> Decision | None:
+    def _await_event(self, left: float) -> Decision | None:
         """Go on, or give up, if an output may be a count whose event has not occurred yet."""
         goal, moments, size = self.goal, self.moments, int(self.ensemble.size(0))
         waiting = counts.eventless(self.ensemble, moments, beside_others=not goal.atol.all())
@@ -143,7 +131,7 @@ class Planner:
             return None
         patient = goal.budget < np.inf or counts.worth_searching(size, self.seconds)
         if patient and (more := self._more_of_the_pilot(left)):
-            return Decision(more, self.spent, None, groups, chosen_at)
+            return Decision(more, self.spent)
         return Decision(failure=counts.no_event(size, "atol if that is small enough, or a budget"))
 
     def _top_up_controls(self, wanted: Array, left: float) -> Decision:
@@ -156,7 +144,9 @@ class Planner:
         sizes = {g: budget / len(cheap) / max(self.costs[list(g)].sum(), MIN_COST) for g in cheap}
         most = MAX_TOP_UP_RATIO * self.ensemble.size(0)
         whole = self._rounded({group: min(size, most) for group, size in sizes.items()}, budget)
-        return Decision(whole, self.spent + budget, None, groups, int(self.ensemble.size(0)))
+        if whole:
+            self.state.groups, self.state.chosen_at = groups, int(self.ensemble.size(0))
+        return Decision(whole, self.spent + budget)
 
     def _more_of_the_pilot(self, left: float) -> dict[Group, int]:
         pilot = tuple(range(len(self.costs)))
@@ -204,7 +194,8 @@ class Planner:
                 rounded[group] = size
                 left -= (size - now) * cost
         budget_exhausted = (
-            self.goal.budget < np.inf and left + self._cost(rounded) < 0.002 * self.goal.budget
+            self.goal.budget < np.inf
+            and left + self._cost(rounded) < BUDGET_LEFTOVER * self.goal.budget
         )
         return {} if budget_exhausted else rounded
 

@@ -1,213 +1,203 @@
-"""One run of control variates, to fixed sizes or to a goal."""
+"""Planners of control variates: to fixed sizes, or to a tolerance or a budget."""
 
 from __future__ import annotations
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.controls.selection import Choice
 from dolfinx_cvs.estimation import truncation
 from dolfinx_cvs.estimation.goals import Goal
+from dolfinx_cvs.estimation.loop import Decision, Planner, unfinished_sizes
 from dolfinx_cvs.estimation.method import Method
-from dolfinx_cvs.estimation.next_round import Decision, Planner
-from dolfinx_cvs.inputs.arguments import check_whole
-from dolfinx_cvs.results import builder as report
-from dolfinx_cvs.results.result import Result
-from dolfinx_cvs.runtime.parallel import on_root
+from dolfinx_cvs.estimation.next_round import NextRound
+from dolfinx_cvs.results.builder import Combined
 from dolfinx_cvs.sampling import costs
 from dolfinx_cvs.sampling.session import Session
-from dolfinx_cvs.statistics.ensemble import Ensemble
-from dolfinx_cvs.statistics.estimator import Moments
 
-PILOT = 90
-OVERSPENT = 1.05
-# A fixed-size run pauses to report its precision only if that leaves ranks idle for no time.
-DRAWS_BETWEEN_PAUSES = 200
+PILOT = 90  # 30 in each fold, from which the weights of a few controls are steady
+OVERSPENT = 1.05  # measured costs drift by this much, so less is not worth a note
+# A fixed-size run pauses to report its precision after these shares of its draws, unless so few
+# draws for each rank would leave ranks idle.
+PAUSE_AFTER, DRAWS_BETWEEN_PAUSES = (16, 4), 200
 
 
-class ControlVariateRun:
+class _ControlVariates(Planner):
     """Samples a session's models, of which the first is the high-fidelity one.
 
     Args:
         session: The open run.
         method: The estimator.
-        notes: What the automatic choice of controls has to say.
-        nominal_setup: The set-up's cost in solves, used when costs are given and not measured.
+        choice: The automatic choice of controls, for its notes and its nominal cost.
+        limits: The most draws of each group to take from the store; by default all.
     """
 
     def __init__(
-        self, session: Session, method: Method, notes: list[str], nominal_setup: float
+        self,
+        session: Session,
+        method: Method,
+        choice: Choice,
+        limits: Mapping[Group, int] | None = None,
     ) -> None:
-        self._session = session
-        self._sampler = session.sampler
-        self._sampler.folds = method.folds
-        self._models = session.sampler.models
-        self._everything = tuple(range(len(self._models)))
-        self._method = method
-        self._notes = notes
-        self._nominal_setup = nominal_setup
-        self._budget, self._reserved = np.inf, 0
-        self._cached: tuple[dict[Group, int], Ensemble | None, Moments] | None = None
-        session.state.setdefault("history", [])
+        self.session, self._method, self._choice = session, method, choice
+        self.sampler = session.resume(method.order, method.folds, limits)
+        self._all_models = tuple(range(len(session.models)))
+        self._cached: tuple[dict[Group, int], Combined] | None = None
 
-    def to_sizes(self, n: int, m: Any) -> Result:
-        """Sample all models ``n`` times together, and each control that needs it on its own."""
-        self._method.check_size("n", n)
-        sizes = {self._everything: n, **self._further_sizes(n, m)}
-        self._session.resume(sizes)
-        self._session.state.update(history=[], goal=None)
-        self._sampler.progress.expect(n)
-        pause = DRAWS_BETWEEN_PAUSES * self._session.comm.size
-        with report.keeping_finished_draws(self._result):
-            for divisor in (d for d in (16, 4, 1) if d == 1 or n // d >= pause):
-                stage = {group: size // divisor for group, size in sizes.items()}
-                self._session.sample(stage, np.eye(len(self._models))[0])
-                self._record(n)
-                if self._sampler.interruption:
-                    break
-        done = all(self._sampler.sizes.get(group, 0) >= size for group, size in sizes.items())
-        return self._result(None if done else self._sampler.interruption, "all samples were taken")
+    def combine(self) -> Combined:
+        sampler, method, layout = self.sampler, self._method, self.sampler.layout
+        if self._cached is None or self._cached[0] != sampler.sizes:
+            known = {
+                i: method.known_moments(model.name, model.known, layout.size)
+                for i, model in enumerate(self.session.models)
+                if i and model.known is not None and layout is not None
+            }
+            outputs = layout.size if layout else 1
+            self._cached = sampler.sizes, method.combine(sampler.tallies, known, outputs)
+        return self._cached[1]
 
-    def to_goal(self, goal: Goal) -> Result:
-        """Sample in rounds until the goal is met or proves out of reach."""
-        session, state = self._session, self._session.state
-        self._budget = goal.budget
-        if goal.budget < np.inf:
-            self._reserved = truncation.solves_needed(self._models[0], goal.budget, goal.budget)
-        session.resume()
-        sizes = session.unfinished(repr(goal))
-        sizes.setdefault(self._everything, self._pilot_size(goal))
-        failure, expected = None, float(sizes[self._everything])
-        with report.keeping_finished_draws(self._result):
-            while sizes:
-                self._sampler.progress.expect(expected)
-                session.sample(sizes, self._costs())
-                if failure := self._sampler.interruption:
-                    break
-                if not state.get("batched"):
-                    state["batched"] = on_root(
-                        session.comm, lambda: costs.batched_seconds(self._sampler)
-                    )
-                self._record(expected)
-                decision = on_root(session.comm, lambda: self._decide(goal))
-                sizes, failure, expected = decision.sizes, decision.failure, decision.expected
-                if sizes:
-                    state.update(groups=decision.groups, chosen_at=decision.chosen_at)
-        if on_root(session.comm, self._spent) > OVERSPENT * goal.budget:
-            self._notes.append("the set-up, the smallest pilot or saved samples exceed the budget")
-        return self._result(failure, goal.success)
+    def costs(self) -> Array:
+        return costs.relative_costs(self.session.models, self._seconds())
 
-    def _further_sizes(self, n: int, m: Any) -> dict[Group, int]:
-        """Return a group for each sampled control, which the known controls control in turn."""
-        controls = self._models[1:]
-        given = list(m) if np.iterable(m) else [m] * len(controls)
-        if len(given) != len(controls):
-            raise ValueError(f"m has length {len(given)}, but there are {len(controls)} controls")
-        known = [i for i, control in enumerate(controls, 1) if control.known is not None]
-        papers = self._method.fixed or self._method.weights == "published"
-        sizes = {}
-        for i, (control, size) in enumerate(zip(controls, given), 1):
-            if i not in known:
-                size = control.oversampling * n if size is None else check_whole("m", size, 1)
-                self._method.check_size("m", size)
-                sizes[(i,) if papers else tuple(sorted([i, *known]))] = size
-        return sizes
+    def setup_solves(self) -> float:
+        model = self.session.models[0]
+        # Where costs are given, a seed fixes the result, so no timing may enter.
+        if model.cost is None and model.comm is not None:
+            return float(self.session.setup_seconds / (self._seconds()[0] or np.inf))
+        return self._choice.solves
 
-    def _pilot_size(self, goal: Goal) -> int:
-        """Return the pilot's size; under a budget, the least until costs have been measured."""
-        least = self._method.smallest
-        if goal.budget == np.inf:
-            return max(PILOT, least)
-        each, started = self._costs().sum(), bool(self._sampler.sizes)
-        if not started and least * each > goal.budget:
-            raise ValueError(
-                f"a budget of {goal.budget:g} solves buys too few samples: the smallest pilot "
-                f"for moments={self._method.order} costs {least * each:g}"
-            )
-        if not started and any(model.cost is None for model in self._models):
-            return least
-        return max(
-            least, min(PILOT, int((goal.budget - self._setup() - self._reserved) / (2 * each)))
-        )
-
-    def _decide(self, goal: Goal) -> Decision:
-        ensemble, moments = self._estimate()
-        state, sizes, spent = self._session.state, self._sampler.sizes, self._spent()
-        pilot = self._pilot_size(goal)
-        if ensemble is None:  # draws were skipped
-            pilot = sizes[self._everything] + self._method.smallest
-        if sizes[self._everything] < pilot and not state.get("groups") and spent < goal.budget:
-            return Decision({self._everything: pilot}, float(pilot))
-        if ensemble is None:
-            return Decision()
-        planner = Planner(
-            goal,
-            self._method,
-            ensemble,
-            moments,
-            sizes,
-            self._costs(),
-            spent,
-            self._sampler.totals()[1].sum(),
-            self._models[0].may_jump,
-        )
-        groups = [tuple(group) for group in state.get("groups", [])]
-        return planner.decide(state["history"], groups, state.get("chosen_at", 0))
+    def notes(self) -> list[str]:
+        return list(self._choice.notes)
 
     def _seconds(self) -> Array:
-        return costs.seconds_each(self._sampler, self._session.state.get("batched", ()))
+        return costs.seconds_each(self.sampler, self.session.state.batched)
 
-    def _costs(self) -> Array:
-        return costs.relative_costs(self._models, self._seconds())
 
-    def _setup(self) -> float:
-        if self._models[0].cost is None and self._models[0].comm is not None:
-            return float(self._session.setup_seconds / (self._seconds()[0] or np.inf))
-        return self._nominal_setup
+class FixedSizes(_ControlVariates):
+    """Samples all models ``n`` times together, and each control that needs it on its own."""
 
-    def _spent(self) -> float:
-        return float(self._sampler.totals()[0] @ self._costs()) + self._setup() + self._reserved
+    success = "all samples were taken"
 
-    def _estimate(self) -> tuple[Ensemble | None, Moments]:
-        sampler, method = self._sampler, self._method
-        if self._cached is None or self._cached[0] != sampler.sizes:
-            outputs = int(np.prod(sampler.shape or ()))
-            known = {
-                i: method.known_moments(model.name, model.known, outputs)
-                for i, model in enumerate(self._models)
-                if i and model.known is not None and sampler.shape is not None
-            }
-            self._cached = (
-                sampler.sizes,
-                *report.best_estimate(method, sampler.tallies, known, outputs),
+    def __init__(
+        self,
+        session: Session,
+        method: Method,
+        choice: Choice,
+        n: int,
+        m: int | Sequence[int | None] | None,
+    ) -> None:
+        method.check_size("n", n)
+        self._sizes = {tuple(range(len(session.models))): n} | _control_sizes(session, method, n, m)
+        super().__init__(session, method, choice, self._sizes)
+        session.state.history, session.state.goal = [], None
+        pauses = (d for d in PAUSE_AFTER if n // d >= DRAWS_BETWEEN_PAUSES * session.comm.size)
+        self._rounds = [{g: size // d for g, size in self._sizes.items()} for d in (*pauses, 1)]
+
+    def first(self) -> Decision:
+        """Return the first share of the sizes."""
+        return self._round(0)
+
+    def next(self) -> Decision:
+        """Return the next share, if any is left."""
+        done = self._rounds.index(self.session.state.round) + 1
+        return Decision() if done == len(self._rounds) or self.is_complete() else self._round(done)
+
+    def is_complete(self) -> bool:
+        """Tell whether every group has its size."""
+        return all(self.sampler.sizes.get(group, 0) >= size for group, size in self._sizes.items())
+
+    def _round(self, number: int) -> Decision:
+        expected = sum(size * self.costs()[list(g)].sum() for g, size in self._sizes.items())
+        return Decision(self._rounds[number], expected)
+
+
+def _control_sizes(
+    session: Session, method: Method, n: int, m: int | Sequence[int | None] | None
+) -> dict[Group, int]:
+    """Return a group for each sampled control, which the known controls control in turn."""
+    controls = session.models[1:]
+    given = list(m) if isinstance(m, Sequence) else [m] * len(controls)
+    if len(given) != len(controls):
+        raise ValueError(f"m has length {len(given)}, but there are {len(controls)} controls")
+    known = [i for i, control in enumerate(controls, 1) if control.known is not None]
+    as_published = method.fixed or method.weights == "published"
+    sizes = {}
+    for i, (control, size) in enumerate(zip(controls, given), 1):
+        if i not in known:
+            size = control.oversampling * n if size is None else size
+            method.check_size("m", size)
+            sizes[(i,) if as_published else tuple(sorted([i, *known]))] = size
+    return sizes
+
+
+class ToGoal(_ControlVariates):
+    """Samples a pilot, and then in rounds until the goal is met or proves out of reach."""
+
+    def __init__(self, session: Session, method: Method, choice: Choice, goal: Goal) -> None:
+        super().__init__(session, method, choice)
+        self._goal, self.success, self.budget = goal, goal.success, goal.budget
+        self._reserved = 0
+        if goal.budget < np.inf:
+            self._reserved = truncation.solves_needed(session.models[0], goal.budget, goal.budget)
+
+    def first(self) -> Decision:
+        """Return the pilot, or the round that an earlier run left unfinished."""
+        sizes = unfinished_sizes(self.session, self.sampler, repr(self._goal))
+        sizes.setdefault(self._all_models, self._pilot_size())
+        return Decision(sizes, sizes[self._all_models])
+
+    def after_round(self) -> None:
+        """Time the cheap controls in large batches, once."""
+        state = self.session.state
+        state.batched = state.batched or costs.batched_seconds(self.sampler)
+
+    def next(self) -> Decision:
+        """Complete the pilot, and then let the allocation decide."""
+        combined, state, sizes = self.combine(), self.session.state, self.sampler.sizes
+        pilot, spent = self._pilot_size(), self.spent()
+        if combined.ensemble is None:  # draws were skipped
+            pilot = sizes[self._all_models] + self._method.smallest
+        if sizes[self._all_models] < pilot and not state.groups and spent < self.budget:
+            return Decision({self._all_models: pilot}, pilot)
+        if combined.ensemble is None:
+            return Decision()
+        seconds, may_jump = self.sampler.totals()[1].sum(), self.session.models[0].may_jump
+        return NextRound(
+            self._goal,
+            self._method,
+            combined.ensemble,
+            combined.moments,
+            sizes,
+            self.costs(),
+            spent,
+            seconds,
+            may_jump,
+            state,
+        ).decide()
+
+    def spent(self) -> float:
+        """Return the cost so far, with what is set aside to measure a truncation."""
+        return super().spent() + self._reserved
+
+    def notes(self) -> list[str]:
+        """Add whether the budget could not be kept."""
+        overspent = "the set-up, the smallest pilot or saved samples exceed the budget"
+        return super().notes() + [overspent] * (self.spent() > OVERSPENT * self.budget)
+
+    def _pilot_size(self) -> int:
+        """Return the pilot's size; under a budget, the least until costs have been measured."""
+        least = self._method.smallest
+        if self.budget == np.inf:
+            return max(PILOT, least)
+        each, started = self.costs().sum(), bool(self.sampler.sizes)
+        if not started and least * each > self.budget:
+            raise ValueError(
+                f"a budget of {self.budget:g} solves buys too few samples: the smallest pilot "
+                f"for moments={self._method.order} costs {least * each:g}"
             )
-        return self._cached[1:]
-
-    def _record(self, expected: float) -> None:
-        """Add the precision reached to the history and to the progress report."""
-        entry = on_root(
-            self._session.comm,
-            lambda: report.history_entry(self._estimate()[1], self._spent(), self._sampler.sizes),
-        )
-        report.record(self._session.state["history"], entry)
-        self._sampler.progress.expect(expected, report.precision_text(entry))
-
-    def _result(self, failure: str | None, success: str = "") -> Result:
-        def finish() -> dict[str, Any]:
-            names = [model.name for model in self._models]
-            entries = report.summarise(
-                *self._estimate(),
-                self._sampler.tallies,
-                names,
-                self._costs(),
-                may_jump=self._models[0].may_jump,
-            )
-            return entries | {
-                "equivalent_solves": self._spent() - self._reserved,
-                "notes": self._notes + entries["notes"],
-            }
-
-        if on_root(self._session.comm, lambda: self._estimate()[0] is None):
-            failure = failure or "too many draws failed"
-        return report.deliver(self._session, Result, finish, failure, success, self._budget)
+        if not started and any(model.cost is None for model in self.session.models):
+            return least
+        left = self.budget - self.setup_solves() - self._reserved
+        return max(least, min(PILOT, int(left / (2 * each))))

@@ -10,12 +10,13 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.estimation.telescope import Telescope, level_groups
-from dolfinx_cvs.inputs.draws import SAMPLERS
+from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.models.model import Review
-from dolfinx_cvs.results import builder as report
-from dolfinx_cvs.results.result import MultilevelResult, Result
+from dolfinx_cvs.models.responses import Layout
+from dolfinx_cvs.results.builder import Circumstances, build_result
 from dolfinx_cvs.statistics.tally import Batch
 from dolfinx_cvs.store.directory import Store, StoreError
+from dolfinx_cvs.store.state import RunState
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,7 @@ def load_samples(store: str | os.PathLike[str], model: int | None = None) -> Sto
     opened = Store(store)
     opened.read_manifest()
     manifest = opened.manifest
-    index = manifest.get("state", {}).get("finest", 0) if model is None else model
+    index = (RunState.from_json(manifest.get("state", {})).finest or 0) if model is None else model
     if str(index) not in manifest["models"]:
         raise StoreError(f"the store {store} has no model {index}")
     dimension = manifest["models"][str(index)]["dimension"]
@@ -58,7 +59,7 @@ def load_samples(store: str | os.PathLike[str], model: int | None = None) -> Sto
     for group, by_draw in sorted(found.items(), key=lambda item: (-len(item[0]), item[0])):
         numbers = sorted(by_draw)
         if numbers:
-            draws = SAMPLERS[manifest["sampler"]](manifest["seed"], group, dimension)
+            draws = DESIGNS[manifest["sampler"]].draws(manifest["seed"], group, dimension)
             theta.append(draws(0, numbers[-1] + 1)[numbers])
             response += [by_draw[i] for i in numbers]
     values = np.array(response)
@@ -85,31 +86,31 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     models = [manifest["models"][str(i)] for i in range(len(manifest["models"]))]
     names = [model["name"] for model in models]
     outputs = max((t.sample().sums.shift.shape[1] for t in tallies.values() if t.size), default=1)
-    common: dict[str, Any] = {
-        "_shape": (outputs,) if outputs > 1 else (),
-        "converged": False,
-        "reason": "the run has not ended; this is the estimate so far",
-        "seed": manifest["seed"],
-    }
     if manifest["driver"] == "multilevel":
-        wanted = level_groups(manifest["state"]["coarsest"], manifest["state"]["finest"])
-        telescope = Telescope(tallies, wanted, order, outputs)
-        entries = report.summarise(
-            telescope.ensemble, telescope.moments, tallies, names, None, few=0
+        state = RunState.from_json(manifest["state"])
+        wanted, design = (
+            level_groups(state.coarsest, state.finest or 0),
+            DESIGNS[manifest["sampler"]],
         )
-        report.add_review(entries, Review(**models[-1].get("review", {})))
-        return MultilevelResult(
-            **entries, **common, **telescope.entries(np.full(len(names), np.nan))
-        ).to_dict()
-    known = {
-        i: np.reshape(model["known"], (len(model["known"]), -1))
-        for i, model in enumerate(models)
-        if i and model["known"] is not None and len(model["known"]) >= order
-    }
-    # Without folds, only weights that are not fitted leave the estimate unbiased.
-    weights = "regularised" if folds > 1 else np.zeros((len(models) - 1, order))
-    method = Method(order, folds, weights, "calibrated", raw=False)
-    estimate = report.best_estimate(method, tallies, known, outputs)
-    entries = report.summarise(*estimate, tallies, names, None)
-    report.add_review(entries, Review(**models[0].get("review", {})))
-    return Result(**entries, **common).to_dict()
+        telescope = Telescope(tallies, wanted, order, outputs, design)
+        combined = telescope.combined(np.full(len(names), np.nan))
+    else:
+        known = {
+            i: np.reshape(model["known"], (len(model["known"]), -1))
+            for i, model in enumerate(models)
+            if i and model["known"] is not None and len(model["known"]) >= order
+        }
+        # Without folds, only weights that are not fitted leave the estimate unbiased.
+        weights = "regularised" if folds > 1 else np.zeros((len(models) - 1, order))
+        combined = Method(order, folds, weights, "calibrated", raw=False).combine(
+            tallies, known, outputs
+        )
+    circumstances = Circumstances(
+        names,
+        store.layout or Layout((outputs,) if outputs > 1 else ()),
+        "the run has not ended; this is the estimate so far",
+        converged=False,
+        seed=manifest["seed"],
+        reviews=[Review(**models[combined.target].get("review", {}))],
+    )
+    return build_result(tallies, combined, circumstances).to_dict()

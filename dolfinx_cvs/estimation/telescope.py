@@ -1,18 +1,20 @@
 """The multilevel estimator: a group for each pair of levels, with weights of plus and minus one."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
-from dolfinx_cvs.inputs.draws import REPLICATES
-from dolfinx_cvs.results.builder import no_moments
+from dolfinx_cvs.inputs.draws import Design
+from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.results.builder import Combined, no_moments
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.estimator import combine, smallest_sample
 from dolfinx_cvs.statistics.levels import Level, growth_rate, remaining_bias
 from dolfinx_cvs.statistics.replicates import combine_replicates
 from dolfinx_cvs.statistics.tally import Tally
+
+MIN_USEFUL_BETA = 0.3  # any convergent discretisation does better; unrelated levels give zero
 
 
 def level_groups(coarsest: int, finest: int) -> list[Group]:
@@ -32,7 +34,12 @@ class Telescope:
     """
 
     def __init__(
-        self, tallies: Mapping[Group, Tally], wanted: list[Group], order: int, outputs: int
+        self,
+        tallies: Mapping[Group, Tally],
+        wanted: list[Group],
+        order: int,
+        outputs: int,
+        design: Design,
     ) -> None:
         self._tallies = tallies
         self.groups: list[Group] = []
@@ -53,8 +60,9 @@ class Telescope:
         if samples:
             self.ensemble = Ensemble(samples, {}, target=self.groups[-1][-1])
             weights = {group: np.array([-1.0, 1.0])[-len(group) :] for group in samples}
-            quasi_random = self.ensemble.folds == REPLICATES
-            self.moments = (combine_replicates if quasi_random else combine)(self.ensemble, weights)
+            self.moments = (combine if design.independent else combine_replicates)(
+                self.ensemble, weights
+            )
 
     @property
     def sampling_error(self) -> float:
@@ -67,8 +75,8 @@ class Telescope:
         shares = np.array([self.moments.shares[group][worst, 0] for group in self.groups])
         return np.asarray(shares * self.moments.unit[worst] ** 2)
 
-    def entries(self, costs: Array) -> dict[str, Any]:
-        """Return the entries that a :class:`MultilevelResult` adds."""
+    def combined(self, costs: Array) -> Combined:
+        """Return the estimate, with the attributes that a multilevel result adds."""
         rows = [
             {
                 "level": group[-1],
@@ -88,4 +96,11 @@ class Telescope:
         }
         rmse = float(np.hypot(self.sampling_error, self.bias))
         target = self.groups[-1][-1] if self.groups else 0
-        return {"rmse": rmse, "bias": self.bias, "rates": rates, "levels": rows, "_target": target}
+        remarks = Review()
+        if rates["beta"] < MIN_USEFUL_BETA:
+            remarks.warnings.append(
+                "the corrections hardly shrink from level to level; check that all levels share "
+                "the same RandomField objects"
+            )
+        levels = {"rmse": rmse, "bias": self.bias, "rates": rates, "levels": rows}
+        return Combined(self.ensemble, self.moments, target, levels, remarks)

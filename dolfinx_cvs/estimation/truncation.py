@@ -6,13 +6,12 @@ and half its difference the variance that is missing.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.draws import RandomDraws
-from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.results.counts import FEW_OUTPUTS
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 from dolfinx_cvs.runtime.parallel import collectively
@@ -49,18 +48,18 @@ class PairedSolves:
     responses: Array
     failure: str | None = None
 
-    def report(self, entries: dict[str, Any]) -> None:
-        """Add the cost, and a note or a warning, to a result's entries."""
-        moments: Moments = entries["_moments"]
+    @property
+    def solves(self) -> int:
+        """The number of solves."""
+        return len(SIGNS) * len(self.responses)
+
+    def review(self, moments: Moments) -> Review:
+        """Return a note, or a warning if the effect on an estimate exceeds its error bar."""
         if self.failure:
-            entries["warnings"].append(
-                f"the effect of the default truncation is unknown, since {self.failure}. {REMEDY}"
-            )
-            return
-        solves = len(SIGNS) * len(self.responses)
-        entries["equivalent_solves"] += solves
+            unknown = f"the effect of the default truncation is unknown, since {self.failure}"
+            return Review(warnings=[f"{unknown}. {REMEDY}"])
         if not np.isfinite(moments.values).all():
-            return
+            return Review()
         effects = self._effects(moments)
         errors = (
             moments.errors[:, :2] + SOLVER_ERROR * moments.magnitudes[:, :2].max(axis=1)[:, None]
@@ -80,13 +79,10 @@ class PairedSolves:
             for p, name in enumerate(("mean", "variance")[: moments.order])
         )
         which = f"for output {worst}, " * (len(affected) > 1)
-        found = f"by {solves} paired solves, {which}the whole field would change {changes}"
+        found = f"by {self.solves} paired solves, {which}the whole field would change {changes}"
         if affected.mean() > (SHARE_OF_OUTPUTS if len(affected) > FEW_OUTPUTS else 0.0):
-            entries["warnings"].append(
-                f"the default truncation biases the result: {found}. {REMEDY}"
-            )
-        else:
-            entries["notes"].append(found)
+            return Review(warnings=[f"the default truncation biases the result: {found}. {REMEDY}"])
+        return Review(notes=[found])
 
     def _effects(self, moments: Moments) -> Array:
         """Return the changes of the mean and the variance, in standardised units."""
@@ -110,16 +106,23 @@ def _size(effect: float, moments: Moments, output: int, p: int) -> str:
     return f"{effect * moments.units[output, p]:+.2g}"
 
 
-def measure(session: Session, model: Model, budget: float) -> PairedSolves | None:
-    """Solve the pairs, shared among the teams, unless the store has them already. Collective."""
+def measure(session: Session, target: int, solves: float, budget: float) -> PairedSolves | None:
+    """Solve the pairs, shared among the teams, unless the store has them already. Collective.
+
+    Args:
+        session: The run.
+        target: The number of its high-fidelity model.
+        solves: How often that has been sampled.
+        budget: The most that the run may cost.
+    """
+    model = session.models[target]
     if (whole := model.untruncated()) is None:
         return None
-    comm, sampler, team = session.comm, session.sampler, model.comm
+    comm, team, name = session.comm, model.comm, f"truncation_{target}"
     assert team is not None
-    name = f"truncation_{sampler.finest}"
-    if saved := session.with_store(lambda store: store.load_arrays(name)):
+    if saved := session.load_arrays(name):
         return PairedSolves(saved["responses"])
-    count = solves_needed(model, sampler.totals()[0][sampler.finest], budget)
+    count = solves_needed(model, solves, budget)
     theta = RandomDraws(0, "truncation", whole.dimension)(0, count // len(SIGNS))
     theta = np.repeat(theta, len(SIGNS), axis=0)
     theta[:, -1] *= np.resize(SIGNS, count)
@@ -130,7 +133,7 @@ def measure(session: Session, model: Model, budget: float) -> PairedSolves | Non
     try:
         with collectively(comm):
             for row in mine:
-                if reason := max(team.allgather(sampler.interrupts.reason or "")):
+                if reason := max(team.allgather(session.interrupts.reason or "")):
                     raise SolveAbandoned(reason)
                 with collectively(team):
                     solved[row] = whole(theta[[row]]).ravel()
@@ -141,5 +144,5 @@ def measure(session: Session, model: Model, budget: float) -> PairedSolves | Non
     for share in comm.allgather(solved if team.rank == 0 else {}):
         solved |= share
     responses = np.reshape([solved[row] for row in range(count)], (-1, len(SIGNS), solved[0].size))
-    session.with_store(lambda s: s.save_arrays(name, {"responses": responses}))
+    session.save_arrays(name, {"responses": responses})
     return PairedSolves(responses)

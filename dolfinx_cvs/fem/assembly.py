@@ -15,18 +15,12 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.fem.coefficients import component_count, values_of
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
 from dolfinx_cvs.fem.jit import compile_form
-from dolfinx_cvs.fem.meshes import cell_counts
+from dolfinx_cvs.fem.meshes import cell_counts, local_size
 from dolfinx_cvs.fem.separation import SeparatedForm, Variables
 from dolfinx_cvs.inputs import features
-
-
-def local_size(space: fem.FunctionSpace) -> int:
-    """Return the number of owned and ghost unknowns."""
-    index_map = space.dofmap.index_map
-    return int((index_map.size_local + index_map.num_ghosts) * space.dofmap.index_map_bs)
 
 
 class Pattern:
@@ -37,17 +31,19 @@ class Pattern:
         columns: The local column of each entry.
     """
 
-    def __init__(self, form: fem.Form, space: fem.FunctionSpace) -> None:
+    def __init__(self, form: fem.Form) -> None:
         self._matrix = matrix = fem.create_matrix(form)
-        bs, self.size = space.dofmap.index_map_bs, local_size(space)
-        places = np.arange(1, len(matrix.data) + 1).reshape(-1, bs, bs)
-        width = max(self.size, bs * (int(matrix.indices.max(initial=0)) + 1))
-        blocks = sparse.bsr_array((places, matrix.indices, matrix.indptr), shape=(self.size, width))
+        blocks, self._shape = matrix.block_size, tuple(map(local_size, form.function_spaces))
+        places = np.arange(1, len(matrix.data) + 1).reshape(-1, *blocks)
+        width = max(self._shape[1], blocks[1] * (int(matrix.indices.max(initial=0)) + 1))
+        whole = sparse.bsr_array(
+            (places, matrix.indices, matrix.indptr), shape=(self._shape[0], width)
+        )
         # Columns past the ghosts hold only what other ranks would send.
-        scalar = blocks.tocsr()[:, : self.size]
+        scalar = whole.tocsr()[:, : self._shape[1]]
         self._places = scalar.data - 1
         self._indptr, self.columns = scalar.indptr.astype(np.int32), scalar.indices.astype(np.int32)
-        self.rows = np.repeat(np.arange(self.size, dtype=np.int32), np.diff(scalar.indptr))
+        self.rows = np.repeat(np.arange(self._shape[0], dtype=np.int32), np.diff(scalar.indptr))
 
     def assemble(self, form: fem.Form) -> Array:
         """Return the entries of a form that fits this pattern."""
@@ -57,11 +53,11 @@ class Pattern:
 
     def matrix(self, entries: Array) -> sparse.csr_array:
         """Return the local matrix with these entries."""
-        return sparse.csr_array((entries, self.columns, self._indptr), shape=(self.size, self.size))
+        return sparse.csr_array((entries, self.columns, self._indptr), shape=self._shape)
 
 
 class LocalForm:
-    """A linear or bilinear form on one space. An empty form counts as a linear one.
+    """A linear or bilinear form, by the space of its rows. An empty form counts as a linear one.
 
     Attributes:
         pattern: For a bilinear form, the layout of its entries.
@@ -74,7 +70,7 @@ class LocalForm:
         self.form = form
         self._compiled = None if form.empty() else compile_form(form)
         bilinear = len(form.arguments()) == 2
-        self.pattern = pattern or (Pattern(self._compiled, space) if bilinear else None)
+        self.pattern = pattern or (Pattern(self._compiled) if bilinear else None)
         self._size = local_size(space)
 
     @cached_property
@@ -161,7 +157,9 @@ class MappedForm:
                 separated.select(q, slice(None))
                 self._terms.append((feature, local.assemble()))
         self._places = [
-            c.function_space.dofmap.list[:, 0].astype(np.intp) if isinstance(c, fem.Function) else i
+            i + component_count(c) * c.function_space.dofmap.list[:, 0].astype(np.intp)
+            if isinstance(c, fem.Function)
+            else i
             for c, i in variables.components
         ]
 

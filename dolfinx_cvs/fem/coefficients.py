@@ -1,23 +1,41 @@
 """The values of a user's Functions and Constants: reading, naming, watching and restoring them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
-from dolfinx_cvs._typing import Array
+from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.inputs.arguments import shown
 
 
 def values_of(coefficient: Any) -> Array:
-    """Return a writable, flat view of the local values of a ``Function`` or ``Constant``."""
-    is_function = hasattr(coefficient, "x")  # the value of a Dirichlet condition has no wrapper
+    """Return a writable view of the local values of a ``Function``, a ``Constant`` or an array."""
+    if isinstance(coefficient, np.ndarray):
+        return np.atleast_1d(coefficient)
+    # The value of a Dirichlet condition is the compiled object, without its Python class.
+    is_function = isinstance(coefficient, fem.Function) or "Function" in type(coefficient).__name__
     return np.asarray(coefficient.x.array if is_function else coefficient.value.reshape(-1))
+
+
+def component_count(coefficient: Any) -> int:
+    """Return the number of components of a scalar, a vector or a tensor."""
+    return int(np.prod(coefficient.ufl_shape))
+
+
+def mesh_of(coefficient: Any) -> Any:
+    """Return the mesh of a ``Function``, or that of a ``Constant`` as its compiled object."""
+    if isinstance(coefficient, fem.Function):
+        return coefficient.function_space.mesh
+    return coefficient.ufl_domains()[0].ufl_cargo()
 
 
 def describe(coefficient: Any) -> str:
     """Name a coefficient in a message."""
+    if isinstance(coefficient, np.ndarray):
+        return f"an array of shape {coefficient.shape}"
     if isinstance(coefficient, fem.Constant):
         return f"the Constant with value {shown(coefficient.value)}"
     if coefficient.name != "f":
@@ -60,3 +78,52 @@ class Snapshot:
         """Put the values back."""
         for (array, entries), values in zip(self._places, self.values):
             array[entries] = values
+
+
+class StartingValues:
+    """The values from which every sample starts: those that some state has now.
+
+    Args:
+        state: What a sample changes and also reads.
+        comm: The ranks that share it.
+        guess: What is put back too, but decides only where an iteration starts.
+
+    Attributes:
+        warnings: Whether the user had changed the state when the last run began.
+    """
+
+    def __init__(self, state: Sequence[Any], comm: Comm, guess: Sequence[Any] = ()) -> None:
+        self._state, self._comm = list(state), comm
+        self._first = Snapshot.of([*state, *guess])
+        self._as_left = Snapshot.of(state)
+        self.warnings: list[str] = []
+
+    @property
+    def values(self) -> list[Array]:
+        """The values."""
+        return self._first.values
+
+    def restore(self) -> None:
+        """Put the values back."""
+        self._first.restore()
+
+    def note_as_left(self) -> None:
+        """Note that the present values are a sample's, and not the user's."""
+        self._as_left = Snapshot.of(self._state)
+
+    @contextmanager
+    def during_run(self) -> Iterator[None]:
+        """Look for changes by the user, before a run that will put the present values back."""
+        as_left = self._as_left
+        self.warnings = [
+            f"{describe(item)} has changed since the model was made, but every sample starts from "
+            "its values as they were then; make the model anew to start from the present ones"
+            for item, since_made, since_left in zip(
+                self._state, self._first.changes(), as_left.changes()
+            )
+            if self._comm.allreduce(since_made) and self._comm.allreduce(since_left)
+        ]
+        try:
+            yield
+        finally:
+            self._as_left = as_left

@@ -8,62 +8,98 @@ Hessian. A Dirichlet value counts as the unknown that it fixes.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem
+from ufl.algorithms.check_arities import ArityMismatch
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
 from dolfinx_cvs.fem.assembly import LocalForm
-from dolfinx_cvs.fem.base import FiniteElementModel
+from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.fem.outputs.collection import Outputs
+from dolfinx_cvs.fem.solvers.interface import Solver
 from dolfinx_cvs.fem.solvers.system import LinearSystem
+from dolfinx_cvs.models.errors import NotDifferentiableError
 from dolfinx_cvs.runtime.parallel import summed
+
+DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
+
+
+@contextmanager
+def _symbolically() -> Iterator[None]:
+    """Report a form that UFL cannot differentiate, or FFCx cannot compile once it has."""
+    try:
+        yield
+    except (NotImplementedError, ValueError, RuntimeError, ArityMismatch) as error:
+        cause = f"{type(error).__name__}: {str(error)[:100]}"
+        raise NotDifferentiableError(f"a form cannot be differentiated ({cause})") from error
 
 
 def _tensor(shape: tuple[int, ...], entry: Callable[[], Any]) -> Any:
     return ufl.as_tensor([_tensor(shape[1:], entry) for _ in range(shape[0])]) if shape else entry()
 
 
-class Derivatives:
+class FormDerivatives:
     """The expansion of a model about its nominal solution. Everything here is collective.
 
+    Args:
+        binding: The model's parameters.
+        solver: Its solver.
+        outputs: Its outputs.
+        solve: Solves precisely for a draw, by default for zero.
+
     Attributes:
-        model: The model.
+        shape: The shape of one response.
         value: The nominal outputs.
         solution: The nominal solution, as a local vector.
+        functionals: The outputs that are functionals, by their place.
+        rows: The local rows of those that are linear in the solution, and zero rows for the rest.
+        others: The places of those that are neither.
     """
 
-    def __init__(self, model: FiniteElementModel) -> None:
-        self.model = model
-        self._slots = model._parameters.slots
-        self._coefficients = model._parameters.coefficients
-        self._slopes = [slot.transform.derivatives() for slot in self._slots]
-        self._sources = [model._constraints.sources(c) for c in self._coefficients]
-        self._build_forms(model._residual())
-        self._state = -1
+    def __init__(
+        self, binding: Binding, solver: Solver, outputs: Outputs, solve: Callable[..., Any]
+    ) -> None:
+        self.binding, self.solve, self._solver, self._outputs = binding, solve, solver, outputs
+        self.shape, self._size, self._dimension = outputs.shape, outputs.size, binding.dimension
+        self.functionals, self.rows, self.others = outputs.by_kind(solver.unknowns)
+        self._u, self._comm = solver.unknowns.function, binding.comm
+        self._slots, self._coefficients = binding.slots, binding.coefficients
+        self._slopes = [slot.input.marginal.derivatives() for slot in self._slots]
+        self._sources = [solver.constraints.sources(c) for c in self._coefficients]
+        residual = solver.residual()
+        with _symbolically():
+            self._build_forms(residual)
+        self._solved_at = -1
         self.at_nominal()
-        self.value = model._outputs.evaluate()
-        self.solution = model.u.x.array.copy()
+        self.value = outputs.evaluate()
+        self.solution = self._u.x.array.copy()
 
     def at_nominal(self) -> LinearSystem:
-        """Return the nominal system, restoring it if the model has solved anything since."""
-        if self._state != self.model._solves:
-            self._system = self.model._linearised()
-            self._state = self.model._solves
+        """Return the nominal system, restoring it if the model has had any other draw since."""
+        if self._solved_at != self.binding.assignments:
+            self.solve()
+            self._system, self._solved_at = self._solver.linearised(), self.binding.assignments
             self._write(self._stand_ins, [values_of(c) for c in self._coefficients])
         return self._system
+
+    def variability(self) -> Array:
+        """Return the mean relative change that each variable gives its coefficient, up to one."""
+        return self.binding.variability()
 
     @cached_property
     def tangents(self) -> Array:
         """The derivatives of the solution, shape ``(dimension, local unknowns)``."""
         system = self.at_nominal()
-        tangents = np.empty((self.model.dimension, len(self.solution)))
-        for i in range(self.model.dimension):
+        tangents = np.empty((self._dimension, len(self.solution)))
+        for i in range(self._dimension):
             boundary = self._set_direction(self._direction(i, 1))
             tangents[i] = boundary + system.solve(-self._tangent.assemble())
         return tangents
@@ -82,12 +118,12 @@ class Derivatives:
         Returns:
             The adjoint solution, and the local gradient in each coefficient's entries.
         """
-        system, outputs = self.at_nominal(), self.model._outputs
-        self._weights.value[: len(outputs.forms)] = weights[list(outputs.forms)]
+        system = self.at_nominal()
+        self._weights.value[: len(self.functionals)] = weights[list(self.functionals)]
         self._switch.value = 1.0
         self._set_direction([0 * values_of(c) for c in self._coefficients])
         self._adjoint.x.array[:] = 0.0
-        pointwise = outputs.matrix.T @ weights
+        pointwise = self.rows.T @ weights
         load = self._gradients[0].assemble() + pointwise
         self._adjoint.x.array[:] = system.solve(load, transpose=True)
         in_u, duals = self._assemble_duals()
@@ -98,19 +134,26 @@ class Derivatives:
     @cached_property
     def gradient(self) -> Array:
         """The gradient of each output, shape ``(outputs, dimension)``."""
-        outputs, dimension = self.model._outputs, self.model.dimension
-        gradient = np.zeros((outputs.size, dimension))
-        by_adjoint: Any = range(outputs.size)
-        if outputs.size - len(outputs.forms) > dimension:
-            gradient[:], by_adjoint = outputs.matrix @ self.tangents.T, outputs.forms
+        gradient = np.zeros((self._size, self._dimension))
+        by_adjoint: Any = sorted(set(range(self._size)) - set(self.others))
+        if len(by_adjoint) - len(self.functionals) > self._dimension:
+            gradient[:], by_adjoint = self.rows @ self.tangents.T, self.functionals
         for output in by_adjoint:
             gradient[output] = self._chain(self.adjoint(self._unit(output))[1])
-        return summed(self.model.comm, gradient)
+        gradient = summed(self._comm, gradient)
+        if self.others:
+            gradient[self.others] = self._gradient_by_differences()[self.others]
+        return gradient
 
     @cached_property
     def hessian(self) -> Array:
         """The Hessian of each output, shape ``(outputs, dimension, dimension)``."""
-        return np.array([self._hessian(output) for output in range(self.model._outputs.size)])
+        if self.others:
+            raise NotDifferentiableError(
+                "an extreme, or an expression at points or as a field, has a gradient but no "
+                "Hessian here: use controls.linear or controls.log_linear"
+            )
+        return np.array([self._hessian(output) for output in range(self._size)])
 
     def adjoint_tangents(self, weights: Array) -> Array:
         """Return the adjoint solution and its derivatives, one in each row."""
@@ -122,12 +165,29 @@ class Derivatives:
             rows.append(system.solve(self._gradients[0].assemble(), transpose=True))
         return np.array(rows)
 
+    def _gradient_by_differences(self) -> Array:
+        """Evaluate the outputs along the tangents, which needs no further solve."""
+        tangents, unknowns = self.tangents, self._solver.unknowns
+        steps = DIFFERENCE_STEP * self.binding.inputs.without_remainders(np.eye(self._dimension))
+
+        def outputs(theta: Array) -> Array:
+            self.binding.assign(theta)
+            self._u.x.array[:] = self.solution + theta @ tangents
+            unknowns.to_parts()
+            return self._outputs.evaluate()
+
+        self.at_nominal()
+        columns = [outputs(step) - outputs(-step) for step in steps]
+        outputs(np.zeros(self._dimension))
+        self._solved_at = self.binding.assignments
+        return np.transpose(columns) / (2 * DIFFERENCE_STEP)
+
     def _hessian(self, output: int) -> Array:
         tangents = self.tangents
         duals = self.adjoint(self._unit(output))[1]
-        hessian = np.zeros((self.model.dimension,) * 2)
+        hessian = np.zeros((self._dimension,) * 2)
         for slot, (_, second) in zip(self._slots, self._slopes):
-            weights = second * slot.project(duals[self._place(slot.coefficient)])
+            weights = second * slot.project(duals[self.binding.place(slot.coefficient)])
             hessian[slot.variables, slot.variables] += slot.modes.T @ (
                 weights[:, None] * slot.modes
             )
@@ -136,10 +196,10 @@ class Derivatives:
             self._set_direction(self._direction(i, 1), tangent)
             in_u, duals = self._assemble_duals()
             hessian[i] += tangents @ in_u + self._chain(duals)
-        return summed(self.model.comm, (hessian + hessian.T) / 2)
+        return summed(self._comm, (hessian + hessian.T) / 2)
 
     def _build_forms(self, residual: ufl.Form) -> None:
-        u, mesh = self.model.u, self.model.u.function_space.mesh
+        u, mesh = self._u, self._u.function_space.mesh
         functions = [c for c in self._coefficients if isinstance(c, fem.Function)]
         constants = [c for c in self._coefficients if isinstance(c, fem.Constant)]
         # UFL differentiates in functions only, so one function stands in for all constants.
@@ -152,13 +212,13 @@ class Derivatives:
             for c in constants:
                 replacements[c] = _tensor(c.ufl_shape, lambda: packed[next(components)])
             self._stand_ins.append(packed)
-        self._order = [self._place(c) for c in (*functions, *constants)]
+        self._order = [self.binding.place(c) for c in (*functions, *constants)]
         self._function_count = len(functions)
 
         unknowns = [u, *self._stand_ins]
         self._directions = [fem.Function(x.function_space) for x in unknowns]
         self._adjoint = fem.Function(u.function_space)
-        functionals = list(self.model._outputs.forms.values())
+        functionals = list(self.functionals.values())
         self._weights = fem.Constant(mesh, np.zeros(max(len(functionals), 1)))
         self._switch = fem.Constant(mesh, 1.0)
 
@@ -186,24 +246,24 @@ class Derivatives:
         self._unknowns, self._along, self._first = unknowns, along, along(residual)
 
     @cached_property
+    @_symbolically()
     def _gradients(self) -> list[LocalForm]:
         return [
             LocalForm(forms.derivative(self._both, x), x.function_space) for x in self._unknowns
         ]
 
     @cached_property
+    @_symbolically()
     def _tangent(self) -> LocalForm:
-        return LocalForm(self._first, self.model.u.function_space)
+        return LocalForm(self._first, self._u.function_space)
 
     @cached_property
+    @_symbolically()
     def _second_tangent(self) -> LocalForm:
-        return LocalForm(self._along(self._first), self.model.u.function_space)
-
-    def _place(self, coefficient: Any) -> int:
-        return next(i for i, other in enumerate(self._coefficients) if other is coefficient)
+        return LocalForm(self._along(self._first), self._u.function_space)
 
     def _unit(self, output: int) -> Array:
-        return np.eye(1, self.model._outputs.size, output)[0]
+        return np.eye(1, self._size, output)[0]
 
     def _direction(self, i: int, order: int) -> list[Array]:
         """Return the first or second derivative of every coefficient in one variable."""
@@ -211,7 +271,7 @@ class Derivatives:
         for slot, slopes in zip(self._slots, self._slopes):
             if slot.variables.start <= i < slot.variables.stop:
                 mode = slot.modes[:, i - slot.variables.start]
-                direction[self._place(slot.coefficient)][slot.entries] = (
+                direction[self.binding.place(slot.coefficient)][slot.entries] = (
                     slopes[order - 1] * mode**order
                 )
         return direction
@@ -219,7 +279,7 @@ class Derivatives:
     def _set_direction(self, direction: list[Array], tangent: Array | None = None) -> Array:
         """Set the direction of the forms; that of ``u`` is by default its Dirichlet part."""
         if tangent is None:
-            tangent = np.zeros(len(self.model.u.x.array))
+            tangent = np.zeros(len(self._u.x.array))
             for change, (dofs, entries) in zip(direction, self._sources):
                 tangent[dofs] = change[entries]
         self._directions[0].x.array[:] = tangent
@@ -247,9 +307,9 @@ class Derivatives:
 
     def _chain(self, duals: list[Array]) -> Array:
         """Take local derivatives in the coefficients to derivatives in ``theta``."""
-        gradient = np.zeros(self.model.dimension)
+        gradient = np.zeros(self._dimension)
         for slot, (first, _) in zip(self._slots, self._slopes):
             gradient[slot.variables] += (
-                first * slot.project(duals[self._place(slot.coefficient)]) @ slot.modes
+                first * slot.project(duals[self.binding.place(slot.coefficient)]) @ slot.modes
             )
         return gradient

@@ -78,13 +78,29 @@ def in_terms_of(form: ufl.Form, u: fem.Function) -> ufl.Form:
     return ufl.replace(form, parts) if parts else form
 
 
-def inputs_of(forms: Iterable[ufl.Form]) -> list[Any]:
-    """Return the functions and constants that forms depend on."""
-    found = (item for form in forms for item in (*form.coefficients(), *form.constants()))
+def inputs_of(sources: Iterable[Any]) -> list[Any]:
+    """Return the functions and constants that forms or expressions depend on, in a fixed order."""
+    found: list[Any] = []
+    for source in sources:
+        if isinstance(source, ufl.Form):
+            found += [*source.coefficients(), *source.constants()]
+        else:
+            for kind in (ufl.Coefficient, ufl.Constant):
+                found += sorted(extract_type(source, kind), key=lambda item: item.count())
     return list({id(item): item for item in found}.values())
 
 
-def has_branches(forms: Iterable[ufl.Form]) -> bool:
-    """Tell whether any of some forms can be constant for some arguments and not for others."""
+def signature_of(source: Any) -> str:
+    """Return what tells a form or an expression from another, whatever its coefficients' values."""
+    if isinstance(source, ufl.Form):
+        return str(source.signature())
+    domains = ufl.domain.extract_domains(source)
+    if not domains:
+        return repr(source)
+    return str((ufl.inner(source, source) * ufl.dx(domains[0])).signature())
+
+
+def has_branches(sources: Iterable[Any]) -> bool:
+    """Tell whether any form or expression can be constant for some arguments and not for others."""
     kinds = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs
-    return any(extract_type(form, kind) for form in forms for kind in kinds)
+    return any(extract_type(source, kind) for source in sources for kind in kinds)

@@ -16,7 +16,6 @@ from mpi4py import MPI
 
 import dolfinx
 import ffcx
-import numpy as np
 import ufl
 from dolfinx import fem
 from ffcx.naming import compute_signature
@@ -63,7 +62,7 @@ def _precompile(source: Any, comm: MPI.Comm) -> dict[str, Any]:
                     fcntl.flock(lock, fcntl.LOCK_EX)
                     for stale in _unfinished(directory):
                         stale.unlink()
-                compiler = {"scalar_type": np.float64}
+                compiler = {"scalar_type": dolfinx.default_scalar_type}
                 dolfinx.jit.ffcx_jit(MPI.COMM_SELF, source, compiler, options | {"timeout": 300})
     return options
 

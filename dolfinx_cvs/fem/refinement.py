@@ -9,25 +9,35 @@ from dolfinx import fem
 from dolfinx import mesh as meshing
 
 from dolfinx_cvs.fem.meshes import cell_counts
-from dolfinx_cvs.inputs.arguments import check_whole, shown
+from dolfinx_cvs.fem.tags import refined_tags
+from dolfinx_cvs.inputs.arguments import check_whole, is_list, shown
 from dolfinx_cvs.models.hierarchy import Hierarchy
 from dolfinx_cvs.models.model import Model
 
 
-def h_hierarchy(build: Callable[[Any], Model], mesh: Any, levels: int = 5) -> Hierarchy:
+def h_hierarchy(
+    build: Callable[..., Model], mesh: Any, levels: int = 5, *, tags: Any = ()
+) -> Hierarchy:
     """Return the models on a mesh and on its uniform refinements, each built when first needed.
 
     Args:
-        build: Makes the model for a mesh. Put fields on ``("DG", 0)``, at the cell midpoints.
+        build: Makes the model as ``build(mesh, *tags)``. Put fields on ``("DG", 0)``, at the cell
+            midpoints.
         mesh: The coarsest mesh.
         levels: The number of levels.
+        tags: Its ``MeshTags``, of cells or of facets: one, or a list. Each mesh gets them.
     """
-    levels, meshes = _checked_levels(build, mesh, levels), [mesh]
+    levels = _checked_levels(build, mesh, levels)
+    tags = list(tags) if is_list(tags) else [tags]
+    if not all(isinstance(marks, meshing.MeshTags) for marks in tags):
+        raise TypeError("tags must be MeshTags, or a list of them")
+    meshes = [(mesh, tags)]
 
     def on_level(level: int) -> Model:
         while len(meshes) <= level:
-            meshes.append(_refined(meshes[-1]))
-        return build(meshes[level])
+            (coarse, marks), fine = meshes[-1], _refined(meshes[-1][0])
+            meshes.append((fine, [refined_tags(part, coarse, fine) for part in marks]))
+        return build(meshes[level][0], *meshes[level][1])
 
     return Hierarchy(on_level, range(levels))
 

@@ -19,10 +19,11 @@ from ufl.algorithms import extract_type
 from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.inputs.features import ONE, OPERATIONS, Feature, variables_in
+from dolfinx_cvs.models.errors import NotReducibleError
 
 Terms: TypeAlias = dict[Feature, Any]
 
-MOST_FEATURES = 200
+MOST_FEATURES = 200  # anisotropic elasticity has some tens; more would take minutes to compile
 LINEAR_IN_FIRST_OPERAND = (
     nodes.Indexed,
     nodes.IndexSum,
@@ -32,7 +33,7 @@ LINEAR_IN_FIRST_OPERAND = (
 )
 
 
-class NotSeparableError(ValueError):
+class NotSeparableError(NotReducibleError):
     """A form does not depend on its parameters through pointwise factors."""
 
 

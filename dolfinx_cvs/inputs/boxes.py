@@ -6,8 +6,8 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 
-POINTS_PER_LENGTH = 6
-FEWEST_NODES = 800
+POINTS_PER_LENGTH = 6  # resolves the terms that hold 99% of a smooth field
+FEWEST_NODES = 800  # their eigenproblem takes a tenth of a second, so fewer would save nothing
 
 
 def box_rule(bounds: Array, lengths: Array, most: int) -> tuple[Array, Array]:
@@ -60,5 +60,5 @@ def lumped_rule(
 def _grid(sides: Array, boxes: int) -> Array:
     """Return the boxes along each axis: in the ratio of ``sides``, and at most ``boxes`` in all."""
     factors = np.geomspace(1, boxes + 1, 2000)[:, None] * 1.0000001
-    counts = np.maximum(factors * sides / sides.max(), 1.0).astype(int)
+    counts = np.maximum(factors * sides / (sides.max() or 1.0), 1.0).astype(int)
     return np.asarray(counts[counts.prod(axis=1, dtype=float) <= boxes][-1])

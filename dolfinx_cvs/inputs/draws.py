@@ -3,6 +3,7 @@
 import warnings
 import zlib
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -11,8 +12,9 @@ from scipy.special import ndtri
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs import lattice
 
-BLOCK = 256
-REPLICATES = 10
+# Both are part of the stored format.
+BLOCK = 256  # draws from one state of the generator, so that its set-up is shared
+REPLICATES = 10  # as in the paper on beams: enough for an error bar, few enough to keep the gain
 
 
 class Draws(Protocol):
@@ -103,8 +105,28 @@ class SobolDraws:
         return _to_normal(uniform + 2.0**-31)  # the middle of each cell of the 30-bit grid
 
 
-SAMPLERS: dict[str, Callable[[int, tuple[int, ...], int], Draws]] = {
-    "mc": RandomDraws,
-    "lattice": LatticeDraws,
-    "sobol": SobolDraws,
+@dataclass(frozen=True)
+class Design:
+    """A way to make numbered draws.
+
+    Attributes:
+        name: What users and stores call it.
+        draws: Gives the draws for a seed, a stream and a dimension.
+        replicates: Draw ``i`` belongs to the independent randomisation ``i % replicates``.
+        independent: Whether all draws are independent, and not only the randomisations.
+    """
+
+    name: str
+    draws: Callable[[int, tuple[int, ...] | str, int], Draws]
+    replicates: int = 1
+    independent: bool = True
+
+
+DESIGNS = {
+    design.name: design
+    for design in (
+        Design("mc", RandomDraws),
+        Design("lattice", LatticeDraws, REPLICATES, independent=False),
+        Design("sobol", SobolDraws, REPLICATES, independent=False),
+    )
 }

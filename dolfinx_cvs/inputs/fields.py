@@ -140,13 +140,13 @@ class RandomField:
             self._expansion = Expansion.solve(self._correlation, nodes, weights, *settings)
         else:
             # The remainder fits the leading terms only if both have one correlation.
-            spectrum = Spectrum(self._profile, axes)
-            profile = self._profile if spectrum.is_exact else spectrum.correlation
+            spectrum = Spectrum(self.gaussian_profile, axes)
+            profile = self.gaussian_profile if spectrum.is_exact else spectrum.correlation
             correlation = partial(_between, profile, self.kernel)
             self._expansion = Expansion.solve(
                 correlation, nodes, weights, LEADING_VARIANCE, most=self.leading_terms
             )
-            self._spectrum = spectrum
+            self.spectrum = spectrum
         if self.correlation_warning:
             warnings.warn(self.correlation_warning, stacklevel=2)
 
@@ -176,14 +176,14 @@ class RandomField:
     @cached_property
     def remainder(self) -> Remainder:
         """What the leading terms lack of the whole Gaussian field."""
-        return Remainder(self._solved(), self._spectrum, self.kernel)
+        return Remainder(self._solved(), self.spectrum, self.kernel)
 
     @cached_property
     def correlation_warning(self) -> str | None:
         """Why the field cannot have the kernel's correlation, if it cannot."""
         if self.correlation == "gaussian":
             return None
-        attained = self.transform.physical_correlation(self._spectrum.correlations)
+        attained = self.transform.physical_correlation(self.spectrum.correlations)
         error = np.abs(attained - self.kernel.profile(DISTANCES)).max()
         if error <= CORRELATION_ERROR:
             return None
@@ -218,11 +218,42 @@ class RandomField:
             )
 
     @cached_property
-    def _spectrum(self) -> Spectrum:
-        return Spectrum(self._profile, self._solved().nodes.shape[1])
+    def spectrum(self) -> Spectrum:
+        """The spectrum of the Gaussian field."""
+        return Spectrum(self.gaussian_profile, self._solved().nodes.shape[1])
+
+    def gaussian_profile(self, distances: Array) -> Array:
+        """Return the Gaussian field's correlation at distances in correlation lengths."""
+        values = self.kernel.profile(distances)
+        return (
+            self.transform.gaussian_correlation(values) if self.correlation == "field" else values
+        )
+
+    def gaussian_factor(self, kernel: Kernel) -> "RandomField":
+        """Return a standard normal field of another kernel that is truncated as this one is."""
+        from scipy import stats  # slow to import
+
+        return RandomField(
+            stats.norm(),
+            kernel,
+            variance_fraction=DEFAULT_FRACTION
+            if self.truncated_by_default
+            else self.variance_fraction,
+            terms=self.terms,
+            correlation="gaussian",
+            resolution=self.resolution,
+            leading_terms=self.leading_terms,
+        )
+
+    def definition(self) -> str:
+        """Return what tells this field from another, apart from its domain."""
+        settings = self.variance_fraction, self.terms, self.correlation, self.resolution
+        return repr(
+            (self.transform.signature, self.kernel.definition(), settings, self.leading_terms)
+        )
 
     def _forget_domain(self) -> None:
-        for name in ("_spectrum", "remainder", "correlation_warning"):
+        for name in ("spectrum", "remainder", "correlation_warning"):
             vars(self).pop(name, None)
 
     def _solved(self) -> Expansion:
@@ -271,25 +302,14 @@ class RandomField:
                 "mesh among more ranks"
             )
 
-    def _profile(self, distances: Array) -> Array:
-        values = self.kernel.profile(distances)
-        return (
-            self.transform.gaussian_correlation(values) if self.correlation == "field" else values
-        )
-
     def _correlation(self, x: Array, y: Array) -> Array:
-        return _between(self._profile, self.kernel, x, y)
-
-    def _definition(self) -> str:
-        settings = self.variance_fraction, self.terms, self.correlation, self.resolution
-        kernel = type(self.kernel), vars(self.kernel)
-        return repr((self.transform.signature(), kernel, settings, self.leading_terms))
+        return _between(self.gaussian_profile, self.kernel, x, y)
 
     def _reuse_matching_expansion(self) -> None:
         if (shared := _shared.get(None)) is None:
             return
         earlier, made = shared
-        if len(made) < len(earlier) and earlier[len(made)]._definition() == self._definition():
+        if len(made) < len(earlier) and earlier[len(made)].definition() == self.definition():
             self._expansion = earlier[len(made)]._expansion
         made.append(self)
 

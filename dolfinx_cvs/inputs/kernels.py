@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -44,6 +45,10 @@ class Kernel(ABC):
         """Return the distances between two sets of points, in correlation lengths."""
         lengths, origin = self.lengths(x.shape[1]), y[:1] if len(y) else 0.0
         return np.asarray(cdist((x - origin) / lengths, (y - origin) / lengths))
+
+    def definition(self) -> Any:
+        """Return what tells this kernel from another, as something with a stable ``repr``."""
+        return type(self), vars(self)
 
     @abstractmethod
     def profile(self, d: Array) -> Array:

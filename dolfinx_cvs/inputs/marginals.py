@@ -1,6 +1,6 @@
 """Maps from a standard normal variable to any SciPy distribution."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
@@ -9,10 +9,10 @@ from scipy.special import ndtr
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.arguments import check_positive, shown
-from dolfinx_cvs.inputs.nataf import nataf_table
+from dolfinx_cvs.inputs.nataf import gaussian_between, nataf_table
 
-TABLE_REACH = 8.0
-TABLE_INTERVALS = 2048
+TABLE_REACH = 8.0  # standard deviations; a probability nearer to one is not a double
+TABLE_INTERVALS = 2048  # a cubic spline on these gives nine digits of the usual laws
 
 
 def lognormal(mean: float, std: float) -> Any:
@@ -86,8 +86,9 @@ class Marginal:
         """Leave out the map, which is a local function and is made again when needed."""
         return {name: value for name, value in vars(self).items() if name != "_map"}
 
+    @cached_property
     def signature(self) -> list[float]:
-        """Return quantiles, and a sum that sees the steps of a discrete law, to tell laws apart."""
+        """Quantiles, and a sum that sees the steps of a discrete law, to tell laws apart."""
         values = self._exact(np.linspace(-4.0, 4.0, 1601))
         return [*values[::400].tolist(), float(np.abs(values - self.median).mean())]
 
@@ -108,6 +109,15 @@ class Marginal:
             return np.log1p(np.expm1(variance) * correlation) / variance
         return np.interp(correlation, *self._correlation_table)
 
+    def gaussian_between(self, other: "Marginal", correlation: float) -> float:
+        """Return the correlation of two normal variables whose images under two maps have one."""
+        if not correlation or self._family == other._family == "norm":
+            return correlation
+        for marginal in (self, other):
+            if not 0 < marginal._distribution_variance() < np.inf:
+                raise ValueError("a correlation needs marginals with a positive, finite variance")
+        return gaussian_between(self._exact, other._exact, correlation)
+
     def physical_correlation(self, correlation: Array) -> Array:
         """Return the correlation of the images of two normal variables that have this one."""
         if self._family == "norm":
@@ -122,6 +132,10 @@ class Marginal:
         if not np.ptp(self._exact(np.array([-TABLE_REACH, TABLE_REACH]))):
             raise ValueError("the marginal of a random field must take more than one value")
         return nataf_table(lambda z: self._exact(z) - self.median)
+
+    def _distribution_variance(self) -> float:
+        variance = getattr(self._distribution, "var", None) or self._distribution.variance
+        return float(variance())
 
     def _arguments(self) -> dict[str, float]:
         names = ["s"] * (self._family == "lognorm") + ["loc", "scale"]
@@ -172,27 +186,3 @@ class Marginal:
             return values
 
         return interpolate
-
-
-class IndependentInputs:
-    """Maps each column of standard normals to its own distribution."""
-
-    def __init__(self, distributions: Sequence[Any]) -> None:
-        columns: dict[int, list[int]] = {}
-        for column, distribution in enumerate(distributions):
-            columns.setdefault(id(distribution), []).append(column)
-        self._maps = [(Marginal(distributions[same[0]]), same) for same in columns.values()]
-
-    def __call__(self, theta: Array) -> Array:
-        """Return the physical values, shape ``(batch, inputs)``."""
-        if len(self._maps) == 1:
-            return self._maps[0][0](theta)
-        values = np.empty_like(theta)
-        for marginal, columns in self._maps:
-            values[:, columns] = marginal(theta[:, columns])
-        return values
-
-    def signature(self) -> list[list[float]]:
-        """Return quantiles of every input."""
-        rows = {i: s for marginal, same in self._maps for s in [marginal.signature()] for i in same}
-        return [rows[column] for column in sorted(rows)]

@@ -35,7 +35,9 @@ class Remainder:
         # Rounded, so that the grid does not depend on the mesh's units.
         self._whole = StationaryField(spectrum, ((1 + MARGIN) * extent / self._lengths).round(4))
 
-    def __call__(self, points: Array, modes: Array, variable: float, stream: int = 0) -> Array:
+    def __call__(
+        self, points: Array, modes: Array, variable: float, stream: int = 0, weight: float = 1.0
+    ) -> Array:
         """Return a realisation.
 
         Args:
@@ -43,6 +45,7 @@ class Remainder:
             modes: The field's modes there.
             variable: Picks the realisation.
             stream: Tells apart the fields that one variable picks for.
+            weight: A factor on the field, which the modes bear already.
         """
         if not (seed := round(abs(variable) * SEEDS_PER_UNIT)):
             return np.zeros(len(points))
@@ -50,7 +53,7 @@ class Remainder:
         generator = np.random.Generator(np.random.PCG64([seed, stream]))
         whole = np.sign(variable) * self._whole(np.ascontiguousarray(scaled.T), generator)
         leading = whole[: len(self._nodes)] @ self._coefficients
-        return np.asarray(whole[len(self._nodes) :] - modes[:, : len(leading)] @ leading)
+        return np.asarray(weight * whole[len(self._nodes) :] - modes[:, : len(leading)] @ leading)
 
     def repeats_within(self, extent: Array) -> bool:
         """Tell whether a box with these sides is so large that realisations repeat in it."""

@@ -9,7 +9,8 @@ import time
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.models.comparison import TOLERANCE, close, is_noise, same_responses
-from dolfinx_cvs.models.model import Model, ShapeError
+from dolfinx_cvs.models.errors import ShapeError
+from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.parallel import collectively
 
 ATTEMPTS = 3  # draws to try, since a model may rightly fail on some
@@ -133,7 +134,7 @@ class _Probe:
         try:
             with collectively(self._comm):
                 return self._model.in_batches(theta)
-        except Exception:  # these draws are no part of the run, so neither are their failures
+        except Exception:  # the user's code may raise anything, and these draws are not the run's
             return None
 
     def _same(self, a: Array, b: Array) -> bool:

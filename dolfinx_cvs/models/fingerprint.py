@@ -15,6 +15,7 @@ from typing import Any
 
 import numpy as np
 
+# Both bound the time of a digest, and are part of the stored format.
 DEPTH = 6
 LONGEST_CONTAINER = 1000
 PRESENT_VARIABLE = "?"  # stands for the name of the variable that is being digested

@@ -1,26 +1,21 @@
-"""What a model is, and the model made of any Python function."""
+"""What a model is."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm
-from dolfinx_cvs.inputs.arguments import check_number, check_numbers, check_whole, is_list, shown
-from dolfinx_cvs.inputs.marginals import IndependentInputs, is_distribution
-from dolfinx_cvs.models.comparison import same_responses
+from dolfinx_cvs.inputs.arguments import check_number, check_numbers, check_whole, shown
+from dolfinx_cvs.models.errors import ShapeError
 from dolfinx_cvs.models.fingerprint import Fingerprint, fingerprint_of
+from dolfinx_cvs.models.responses import NamedShapes, place_of, real_array
 from dolfinx_cvs.runtime.interrupts import Interrupts
-from dolfinx_cvs.runtime.parallel import check_comm, collectively, private_comm
-
-
-class ShapeError(ValueError):
-    """A model returned an array of the wrong shape: a bug, so never retried or skipped."""
 
 
 @dataclass
@@ -33,10 +28,22 @@ class Review:
     held_fixed: list[str] = field(default_factory=list)
 
 
+class FieldNodes(Protocol):
+    """The nodes at which an output that is a field is reported."""
+
+    def to_function(self, values: Array, name: str) -> Any:
+        """Return the ``Function`` with these values at the nodes. Collective on its mesh."""
+
+
+NodesByName: TypeAlias = Mapping[str | None, FieldNodes]
+"""The nodes of each output that is a field; ``None`` names the whole response."""
+
+
 class Model(ABC):
     """A map from independent standard normal variables to a response.
 
-    A subclass passes its dimension to ``__init__`` and implements :meth:`evaluate`.
+    A subclass passes its dimension to ``__init__`` and implements :meth:`evaluate`. If the outputs
+    have names, ``model[name]`` is the model of one of them.
 
     Attributes:
         dimension: The number of variables.
@@ -52,8 +59,9 @@ class Model(ABC):
     """
 
     comm: Comm | None = None
-    oversampling = 20
+    oversampling = 20  # the ratio of the papers' examples
     may_jump = True
+    __iter__ = None  # its outputs are looked up by name, which must not make it a sequence
 
     def __init__(
         self,
@@ -76,9 +84,9 @@ class Model(ABC):
 
     def __call__(self, theta: Array) -> Array:
         """Map ``(batch, dimension)`` standard normals to ``(batch,)`` or ``(batch, outputs)``."""
-        theta = self._checked_draws(theta)
+        theta = checked_draws(theta, self.dimension)
         with Interrupts.solving(alone=self.comm is None or self.comm.size == 1):
-            response = self._checked_numbers(self.evaluate(theta))
+            response = real_array(self.evaluate(theta), self.name)
         if response.ndim not in (1, 2) or len(response) != len(theta):
             raise ShapeError(
                 f"{self.name} returned shape {response.shape} for {len(theta)} draws; "
@@ -88,18 +96,22 @@ class Model(ABC):
             raise FloatingPointError(f"{self.name} returned a non-finite value (NaN or infinity)")
         return response.astype(float, copy=False)
 
+    def __getitem__(self, name: str) -> Model:
+        """Return the model of one named output."""
+        return _OneOutput(self, name)
+
     @abstractmethod
     def evaluate(self, theta: Array) -> Array:
         """Return the responses to a checked batch of draws."""
+
+    def prepare(self) -> None:  # noqa: B027
+        """Do any work that precedes the first evaluation, so that it is not timed as one."""
 
     def in_batches(self, theta: Array) -> Array:
         """Return the responses, shape ``(draws, outputs)``, from calls of the declared size."""
         step = self.batch_size or len(theta)
         parts = [self(theta[first : first + step]) for first in range(0, len(theta), step)]
         return np.concatenate(parts).reshape(len(theta), -1)
-
-    def prepare(self) -> None:  # noqa: B027
-        """Do any work that precedes the first evaluation, so that it is not timed as one."""
 
     def restore_on_exit(self) -> AbstractContextManager[None]:
         """Return a context at whose end the user's objects have their former values again."""
@@ -120,110 +132,61 @@ class Model(ABC):
         """
         return None
 
-    def match_output(self, other: Model) -> None:  # noqa: B027
-        """Express the response as ``other`` does, where it depends on the mesh."""
+    def named_shapes(self) -> NamedShapes:
+        """Return the named outputs, if there are any. Code must have run once to show them."""
+        return {}
 
-    @property
-    def to_function(self) -> Callable[[Array, str], Any] | None:
-        """For a response that is a field, what makes a named ``Function`` of its values."""
-        return None
+    def field_nodes(self) -> NodesByName:
+        """Return the nodes of the outputs that are fields."""
+        return {}
 
-    def _checked_draws(self, theta: Any) -> Array:
-        draws = check_numbers("theta", theta)
-        if draws.ndim != 2 or draws.shape[1] != self.dimension:
-            raise ShapeError(f"theta must have shape (batch, {self.dimension}), not {draws.shape}")
-        return draws
-
-    def _checked_numbers(self, returned: Any) -> Array:
-        if np.ma.is_masked(returned):
-            raise FloatingPointError(f"{self.name} returned a masked value")
-        try:
-            response = np.asarray(returned)
-        except ValueError:
-            raise ShapeError(f"{self.name} returned rows of different lengths") from None
-        if response.dtype.kind not in "biuf":
-            found = shown(returned) if response.dtype == object else response.dtype
-            raise ShapeError(f"{self.name} must return real numbers, not {found}")
-        return response
+    def report_at(self, nodes: NodesByName) -> None:  # noqa: B027
+        """Report fields at another model's nodes, until :meth:`restore_on_exit` ends."""
 
 
-class FunctionModel(Model):
-    """A model made of any Python code.
+class _OneOutput(Model):
+    """One named output of a model that computes them all."""
 
-    Args:
-        f: Takes a ``(batch, len(inputs))`` array of physical values and returns ``(batch,)`` or
-            ``(batch, outputs)``.
-        inputs: One SciPy distribution for each independent input.
-        cost: The cost of one evaluation; measured if ``None``.
-        known: The exact ``(mean, variance, third, ...)``, for use as a control. Moments up to
-            twice the order to be estimated also sharpen the error bars.
-        name: What reports call the model.
-        batch_size: The most rows to give ``f`` at once; found by timing if ``None``.
-        comm: The ranks that call ``f`` together, with the same rows, as they must if it solves on a
-            mesh that they share. All must return the same response. By default each rank calls
-            ``f`` alone.
-
-    Examples:
-        >>> from scipy.stats import uniform
-        >>> model = FunctionModel(lambda x: x[:, 0] ** 2, [uniform(0, 4)])
-        >>> model(np.zeros((1, 1)))
-        array([4.])
-    """
-
-    def __init__(
-        self,
-        f: Callable[[Array], Any],
-        inputs: Sequence[Any],
-        *,
-        cost: float | None = None,
-        known: Any = None,
-        name: str | None = None,
-        batch_size: int | None = None,
-        comm: Comm | None = None,
-    ) -> None:
-        if not callable(f):
-            raise TypeError(f"f must be a function, not {shown(f)}")
-        if is_distribution(inputs) or not is_list(inputs):
-            raise TypeError("inputs must be a list of distributions, even for a single input")
-        self._given_comm = comm
-        self.comm = None if comm is None else private_comm(check_comm(comm))
-        self.f = f
-        self.inputs = list(inputs)
-        self._physical = IndependentInputs(self.inputs)
-        name = name or getattr(f, "__name__", "function").replace("<lambda>", "function")
-        super().__init__(len(self.inputs), name=name, cost=cost, known=known, batch_size=batch_size)
+    def __init__(self, model: Model, output: str) -> None:
+        if model.named_shapes() or not isinstance(output, str):
+            place_of(model.named_shapes(), output)
+        super().__init__(
+            model.dimension, name=model.name, cost=model.cost, batch_size=model.batch_size
+        )
+        self._model, self._output = model, output
+        self.comm, self.may_jump = model.comm, model.may_jump
 
     def evaluate(self, theta: Array) -> Array:
-        """Return ``f`` of the physical values."""
-        if self.comm is None or self.comm.size == 1:
-            return self._checked_numbers(self.f(self._physical(theta)))
-        with collectively(self.comm):
-            response = self._checked_numbers(self.f(self._physical(theta))).astype(float)
-        first = self.comm.bcast(response)
-        if np.isfinite(first).all() and self.comm.allreduce(not same_responses(first, response)):
-            raise ShapeError(
-                f"{self.name} returned different responses on the ranks of its comm: sum what "
-                "each rank has assembled with comm.allreduce, or broadcast the response"
-            )
-        return np.asarray(first)
+        response, named = self._model(theta), self._model.named_shapes()
+        try:
+            place = place_of(named, self._output)
+        except KeyError as error:
+            raise ShapeError(error.args[0]) from None
+        return response[:, place].reshape(len(theta), *named[self._output])
 
-    def physical(self, theta: Array) -> Array:
-        """Return the physical values of draws, shape ``(batch, len(inputs))``."""
-        draws = check_numbers("theta", theta)
-        return self._physical(self._checked_draws(np.atleast_2d(draws))).reshape(draws.shape)
+    def prepare(self) -> None:
+        self._model.prepare()
+
+    def restore_on_exit(self) -> AbstractContextManager[None]:
+        return self._model.restore_on_exit()
 
     def fingerprint(self) -> Fingerprint:
-        """Describe the inputs and the code."""
-        return replace(fingerprint_of(self.f), inputs=self._physical.signature())
+        whole = self._model.fingerprint()
+        return replace(whole, code=whole.code | {"the output's name": self._output})
 
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave out the private communicator. Of the user's, only MPI's own can be pickled."""
-        return vars(self) | {"comm": None}
+    def review(self) -> Review:
+        return self._model.review()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        given = state.get("_given_comm")
-        self.comm = None if given is None else private_comm(given)
+    def untruncated(self) -> Model | None:
+        whole = self._model.untruncated()
+        return whole and whole[self._output]
+
+    def field_nodes(self) -> NodesByName:
+        nodes = self._model.field_nodes().get(self._output)
+        return {} if nodes is None else {None: nodes}
+
+    def report_at(self, nodes: NodesByName) -> None:
+        self._model.report_at({self._output: nodes[None]} if None in nodes else {})
 
 
 class _Foreign(Model):
@@ -237,22 +200,35 @@ class _Foreign(Model):
         self._model = model
 
     def evaluate(self, theta: Array) -> Array:
-        return self._checked_numbers(self._model(theta.copy()))
+        return real_array(self._model(theta.copy()), self.name)
 
     def fingerprint(self) -> Fingerprint:
         return fingerprint_of(self._model)
+
+
+def is_model(candidate: Any) -> bool:
+    """Tell whether something is a model or behaves like one."""
+    return callable(candidate) and getattr(candidate, "dimension", None) is not None
 
 
 def as_model(candidate: Any) -> Model:
     """Return a :class:`Model` for anything that behaves like one."""
     if isinstance(candidate, Model):
         return candidate
-    if not (callable(candidate) and hasattr(candidate, "dimension")):
+    if not is_model(candidate):
         raise TypeError(
-            f"{shown(candidate)} is not a model: it must be callable and have a dimension. "
-            "Wrap a plain function in FunctionModel"
+            f"{shown(candidate)} is not a model: it must be callable and have a dimension. Wrap a "
+            "function of numbers in FunctionModel, and DOLFINx code of your own in ScriptModel"
         )
     return _Foreign(candidate)
+
+
+def checked_draws(theta: Any, dimension: int) -> Array:
+    """Return an argument as a batch of draws."""
+    draws = check_numbers("theta", theta)
+    if draws.ndim != 2 or draws.shape[1] != dimension:
+        raise ShapeError(f"theta must have shape (batch, {dimension}), not {draws.shape}")
+    return draws
 
 
 def checked_moments(known: Any) -> Array:

@@ -11,13 +11,13 @@ from dolfinx_cvs.statistics.estimator import Moments
 from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.tails import largest_tail_index
 
-FEW_SAMPLES = 30
+FEW_SAMPLES = 30  # below this, a variance is itself uncertain by over a quarter
 NEGLIGIBLE_ERROR = 1e-6  # in units of the spread
 # An error bar that an extreme sample has widened errs on the safe side, so under this size it is no
 # cause for a warning. A large one marks a response whose tail other runs of this size would miss.
 SMALL_ERROR = 0.01
 RESTS_ON_EXTREMES = "the error bar of {} rests on a few extreme samples and is itself uncertain"
-IMPOSSIBLE_DEVIATION = 8.0
+IMPOSSIBLE_DEVIATION = 8.0  # standard errors; far enough for a skewed control never to reach it
 
 
 def named(flags: Array) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,6 +12,8 @@ from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.arguments import check_choice, check_number
+from dolfinx_cvs.models.model import FieldNodes
+from dolfinx_cvs.models.responses import NamedShapes, place_of
 from dolfinx_cvs.results import table
 from dolfinx_cvs.statistics.estimator import Moments
 
@@ -38,8 +39,11 @@ def shaped(values: Array, shape: tuple[int, ...]) -> Any:
     return values.reshape(shape) if shape else values.item()
 
 
-def _mesh_was_lost(values: Array, name: str) -> Any:
-    raise ValueError("a pickled result has no mesh: call function(statistic, space) with the space")
+class _LostNodes:
+    def to_function(self, values: Array, name: str) -> Any:
+        raise ValueError(
+            "a pickled result has no mesh: call function(statistic, space) with the space"
+        )
 
 
 @dataclass(frozen=True)
@@ -99,7 +103,8 @@ class Result:
 
     ``mean``, ``variance``, ``third_moment`` and ``fourth_moment`` (central) are unbiased;
     ``std``, ``skewness`` and ``kurtosis`` (3 for a Gaussian) are derived from them. Each is an
-    :class:`Estimate`; one beyond the order that was asked for raises ``AttributeError``.
+    :class:`Estimate`; one beyond the order that was asked for raises ``AttributeError``. If the
+    outputs have names, ``result[name]`` is the result of one of them.
 
     Attributes:
         converged: Whether the run did all that was asked of it.
@@ -136,8 +141,9 @@ class Result:
     interrupted: bool = False
     _target: int = 0
     _paired: dict[str, Array] = field(default_factory=dict)
-    _to_function: Callable[[Array, str], Any] | None = None
+    _nodes: dict[str | None, FieldNodes] = field(default_factory=dict)
     _prints: bool = True
+    _named: NamedShapes = field(default_factory=dict, kw_only=True)
     truncation: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
     held_fixed: list[str] = field(default_factory=list, kw_only=True)
 
@@ -148,6 +154,28 @@ class Result:
     std = property(lambda self: self._estimate("std"))
     skewness = property(lambda self: self._estimate("skewness"))
     kurtosis = property(lambda self: self._estimate("kurtosis"))
+
+    __iter__ = None  # its outputs are looked up by name, which must not make it a sequence
+
+    def __getitem__(self, name: str) -> Result:
+        """Return the result of one named output. Its costs and its warnings are the whole run's."""
+        place = place_of(self._named, name)
+        return dataclasses.replace(
+            self,
+            _moments=self._moments.of_outputs(place),
+            _shape=self._named[name],
+            _named={},
+            _paired={model: values[:, place] for model, values in self._paired.items()},
+            _nodes={None: self._nodes[name]} if name in self._nodes else {},
+        )
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._named
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the outputs, in the order of the response; none if they have no names."""
+        return list(self._named)
 
     @property
     def moments(self) -> int:
@@ -173,11 +201,15 @@ class Result:
                 pickled needs it, since a mesh cannot be.
         """
         check_choice("statistic", statistic, ORDER_NEEDED)
-        if self._to_function is None:
+        if None not in self._nodes:
+            if self._nodes:
+                raise ValueError(
+                    f"choose the field first, as in result[{next(iter(self._nodes))!r}]"
+                )
             raise ValueError("the response is not a field: give the model output=u or a FieldValue")
         if space is None:
-            return self._to_function(self._estimate(statistic).value, statistic)
-        from dolfinx_cvs.fem.outputs.points import Nodes
+            return self._nodes[None].to_function(self._estimate(statistic).value, statistic)
+        from dolfinx_cvs.fem.outputs.nodes import Nodes
 
         return Nodes(space).to_function(self._estimate(statistic).value, statistic)
 
@@ -200,6 +232,10 @@ class Result:
         }
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         public["groups"] = [{"models": group, "samples": n} for group, n in self.groups.items()]
+        public["outputs"] = [
+            {"name": name, "start": place_of(self._named, name).start, "shape": shape}
+            for name, shape in self._named.items()
+        ]
         return estimates | {"moments": self.moments, "n": self.n} | dict(plain(public))
 
     def table(self) -> str:
@@ -214,7 +250,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the mesh of a field."""
-        return vars(self) | {"_to_function": self._to_function and _mesh_was_lost}
+        return vars(self) | {"_nodes": dict.fromkeys(self._nodes, _LostNodes())}
 
     def __copy__(self) -> Result:
         return dataclasses.replace(self)

@@ -4,6 +4,7 @@ import html
 import math
 import textwrap
 from collections.abc import Mapping
+from itertools import product
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,7 +12,7 @@ import numpy as np
 Rows: TypeAlias = list[list[str]]
 
 STATISTICS = ("mean", "variance", "third_moment", "fourth_moment", "std", "skewness", "kurtosis")
-LISTED_OUTPUTS = 4
+LISTED_OUTPUTS = 4  # more would push the table off a terminal's screen
 
 
 def rounded(value: float | None, error: float | None) -> str:
@@ -28,21 +29,31 @@ def _number(value: float | None, layout: str) -> str:
     return "-" if value is None or not math.isfinite(value) else format(value, layout)
 
 
+def _shown_outputs(result: Mapping[str, Any]) -> list[list[tuple[int, str]]]:
+    """Return, for each block of the table, the outputs to show and how to label their rows."""
+    means = np.abs(np.array(result["mean"]["value"], dtype=float))
+    whole: list[dict[str, Any]] = [{"name": "", "start": 0, "shape": means.shape}]
+    blocks = []
+    for output in result.get("outputs") or whole:
+        start, size = output["start"], int(np.prod(output["shape"]))
+        shown = range(size) if size <= LISTED_OUTPUTS else [np.argmax(means[start : start + size])]
+        label = f"{output['name']}: " * bool(output["name"]) + "{}"
+        blocks.append([(start + i, label + f" [{i}]" * bool(output["shape"])) for i in shown])
+    return blocks
+
+
 def _statistics(result: Mapping[str, Any]) -> Rows:
     rows = [["", "estimate", "std error", "relative", "95% interval"]]
-    for name in (name for name in STATISTICS if result[name]):
+    for block, name in product(_shown_outputs(result), filter(result.get, STATISTICS)):
         entry = result[name]
         columns = (entry["value"], entry["std_error"], entry["relative_error"], *entry["interval"])
         outputs = np.array(columns, dtype=float).reshape(5, -1).T
-        shown = list(range(len(outputs)))
-        if len(outputs) > LISTED_OUTPUTS:
-            shown = [int(np.argmax(np.abs(np.array(result["mean"]["value"], dtype=float))))]
-        for i in shown:
+        for i, label in block:
             value, error, relative, low, high = outputs[i]
-            label = name.replace("_", " ") + (f" [{i}]" if np.ndim(entry["value"]) else "")
             interval = f"{rounded(low, error)} to {rounded(high, error)}"
             percent = _number(100 * relative, ".2g" if relative < 0.1 else ".0f") + "%"
-            rows.append([label, rounded(value, error), _number(error, ".2g"), percent, interval])
+            title = name.replace("_", " ").join(label.rsplit("{}", 1))
+            rows.append([title, rounded(value, error), _number(error, ".2g"), percent, interval])
     return rows
 
 
@@ -77,8 +88,10 @@ def _remarks(result: Mapping[str, Any]) -> list[str]:
     if result["seed"] is not None:
         effort += f", seed {result['seed']}"
     lines = [f"{'Done' if result['converged'] else 'NOT CONVERGED'}: {result['reason']}; {effort}."]
-    if (outputs := np.size(result["mean"]["value"])) > LISTED_OUTPUTS:
-        lines.append(f"Of {outputs:,} outputs, the one with the largest mean is shown.")
+    sizes = {f"values of {o['name']}": np.prod(o["shape"]) for o in result.get("outputs", [])}
+    for what, size in (sizes or {"outputs": np.size(result["mean"]["value"])}).items():
+        if size > LISTED_OUTPUTS:
+            lines.append(f"Of {size:,} {what}, the one with the largest mean is shown.")
     if "levels" in result:
         rates = ", ".join(
             f"{name} {_number(rate, '.2f')}" for name, rate in result["rates"].items()

@@ -11,13 +11,11 @@ from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.sampling.sampler import Sampler
 
 CHEAP = 0.02  # seconds; even a reduced model can take a millisecond when called for one draw
-PROBES = 5
-PROBE_SECONDS = 1e-3
-LARGEST_PROBE = 4096
-ENOUGH_TIMED_DRAWS = 100_000
-COST_OF_FREE_CONTROL = 1e-4
-MIN_COST = 1e-7  # keeps a plan from dividing by zero
-MAX_SOLVES = 1e9  # solves
+PROBES = 5  # timings, of which a busy machine seldom stalls all
+PROBE_SECONDS = 1e-3  # a shorter timing is mostly the overhead of the call
+LARGEST_PROBE = 4096  # draws; no model is faster in larger batches
+ENOUGH_TIMED_DRAWS = 100_000  # from here on the run's own batches have been large
+COST_OF_FREE_CONTROL = 1e-4  # solves; about what drawing its inputs costs
 
 
 def batched_seconds(sampler: Sampler) -> list[float | None]:
@@ -47,7 +45,7 @@ def _probe(model: Model) -> float | None:
         begin = time.perf_counter()
         try:
             model(draws(0, size))
-        except Exception:  # these draws are no part of the run, so neither are their failures
+        except Exception:  # the user's code may raise anything, and these draws are not the run's
             return None
         best = min(best, (time.perf_counter() - begin) / size)
         if best * size > 2 * CHEAP:
@@ -58,7 +56,7 @@ def _probe(model: Model) -> float | None:
 
 
 def seconds_each(sampler: Sampler, batched: Sequence[float | None] = ()) -> Array:
-    """Return the core time of one evaluation of each model; zero for one not yet evaluated."""
+    """Return the seconds of an evaluation of each model, summed over its ranks; zero if unknown."""
     evaluations, seconds = sampler.totals()
     each = seconds / np.maximum(evaluations, 1)
     for i, probed in enumerate(batched):

@@ -9,14 +9,16 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
-from dolfinx_cvs.models.model import Model, ShapeError
+from dolfinx_cvs.models.errors import ShapeError
+from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 from dolfinx_cvs.runtime.parallel import collectively
 from dolfinx_cvs.statistics.tally import Batch
 
 POLICIES = ("stop", "retry", "skip")
-RETRIES = 3
-GIVE_UP_AFTER = 30
+RETRIES = 3  # a passing fault, such as a busy licence server, seldom comes four times in a row
+GIVE_UP_AFTER = 30  # skipped draws in a row, which even a model that fails on half hardly ever has
 
 
 class SampleError(RuntimeError):
@@ -37,14 +39,14 @@ class Evaluator:
     """Evaluates groups of models on one team of ranks, under a policy for failures.
 
     Attributes:
-        shape: The shape of one response, once one has been seen.
+        models: The models that groups refer to. More may be appended between rounds.
+        seed: The run's seed.
+        layout: That of a response, once one has been seen.
     """
 
     def __init__(self, models: Sequence[Model], policy: str, seed: int) -> None:
-        self.shape: tuple[int, ...] | None = None
-        self._models = models
-        self._policy = policy
-        self._seed = seed
+        self.models, self.seed, self._policy = models, seed, policy
+        self.layout: Layout | None = None
         self._failures_in_a_row = 0
 
     def __call__(
@@ -64,7 +66,7 @@ class Evaluator:
                 pieces.append(self._respond(group, team, theta[first:last], seconds))
             except (ShapeError, SolveAbandoned) as final:
                 error = final
-            except Exception as cause:
+            except Exception as cause:  # the user's code may raise anything
                 unexplained = [u for u in unexplained if not u[0] <= first < u[1]]
                 if last - first > 1:
                     middle = (first + last) // 2
@@ -87,25 +89,25 @@ class Evaluator:
         if not pieces:
             return None, error
         # Until a response has been seen, skipped draws are given a single output.
-        skipped = np.full((1, int(np.prod(self.shape or ())), len(group)), np.nan)
+        skipped = np.full((1, (self.layout or Layout()).size, len(group)), np.nan)
         values = np.concatenate([skipped if piece is None else piece for piece in pieces])
         return Batch(group, start, values, seconds * team.size, retried + len(unexplained)), error
 
     def _respond(self, group: Group, team: Comm, theta: Array, seconds: Array) -> Array:
         columns = []
         for i, index in enumerate(group):
-            self._current = model = self._models[index]
+            self._current = model = self.models[index]
             begin = time.perf_counter()
             with collectively(team):
                 response = model(theta)
             seconds[i] += time.perf_counter() - begin
-            self.shape = response.shape[1:] if self.shape is None else self.shape
-            columns.append(response.reshape(len(theta), -1))
-            if columns[-1].shape[1] != np.prod(self.shape):
+            own = Layout(response.shape[1:], model.named_shapes())
+            if (merged := (self.layout or own).merged(own)) is None:
                 raise ShapeError(
-                    f"{model.name} returned {columns[-1].shape[1]} outputs per draw, "
-                    f"where other responses have {int(np.prod(self.shape))}"
+                    f"{model.name} returned {own} per draw, but other responses have {self.layout}"
                 )
+            self.layout = merged
+            columns.append(response.reshape(len(theta), -1))
         return np.stack(columns, axis=-1)
 
     def _explain(self, cause: Exception, group: Group, sample: int, theta: Array) -> SampleError:
@@ -119,9 +121,9 @@ class Evaluator:
         }[self._policy]
         literal = repr(theta.tolist()) if theta.size <= 20 else "error.theta"
         error = SampleError(
-            f"{self._current.name} failed on {which} of group {group} with seed {self._seed}: "
+            f"{self._current.name} failed on {which} of group {group} with seed {self.seed}: "
             f"{type(cause).__name__}: {cause}\n"
-            f"To reproduce it, call model({literal}), or run again with seed={self._seed}. {advice}"
+            f"To reproduce it, call model({literal}), or run again with seed={self.seed}. {advice}"
         )
         error.sample, error.theta, error.__cause__ = sample, theta.copy(), cause
         return error

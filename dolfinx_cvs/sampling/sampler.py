@@ -14,8 +14,10 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
-from dolfinx_cvs.inputs.draws import SAMPLERS, Draws
-from dolfinx_cvs.models.model import Model, ShapeError
+from dolfinx_cvs.inputs.draws import Design, Draws
+from dolfinx_cvs.models.errors import ShapeError
+from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
 from dolfinx_cvs.runtime.parallel import SerialComm, portable
 from dolfinx_cvs.runtime.progress import Progress
@@ -27,10 +29,11 @@ from dolfinx_cvs.statistics.tally import Batch, Summary, Tally
 from dolfinx_cvs.store.directory import Store
 from dolfinx_cvs.store.ranges import Ranges
 
-LARGEST_BATCH = 2**14
-BATCH_VALUES = 2**21
-SUMMARY_FROM = 1024
-SLICES = 4
+LARGEST_BATCH = 2**14  # draws; the overhead of a call is then negligible for any model
+BATCH_VALUES = 2**21  # 16 MB of draws or of responses
+SUMMARY_FROM = 1024  # draws in a batch, from which its power sums are far smaller than its values
+SLICES = 4  # of each group in a round, so that an interrupted run has some of every group
+SHORTEST_SLICE = 64  # draws for each rank, for a model that declares no batch size
 
 
 @dataclass
@@ -38,19 +41,20 @@ class _Outcome:
     """What one rank, or after the reduction all ranks, did in a round."""
 
     tallies: dict[Group, Tally] = field(default_factory=dict)
-    shape: tuple[int, ...] | None = None
+    layout: Layout | None = None
     error: BaseException | None = None
     interruption: str | None = None
 
     def __add__(self, other: _Outcome) -> _Outcome:
         errors = [error for error in (self.error, other.error) if error is not None]
         # Raising here, inside the reduction, would leave the other ranks waiting.
-        if len({int(np.prod(s)) for s in (self.shape, other.shape) if s is not None}) > 1:
-            cause = f"the response has shape {self.shape} on one rank and {other.shape} on another"
+        layout = self.layout or other.layout
+        if self.layout and other.layout and not (layout := self.layout.merged(other.layout)):
+            cause = f"the response has {self.layout} on one rank and {other.layout} on another"
             return _Outcome(error=ShapeError(cause))
         return _Outcome(
             _merged(self.tallies, other.tallies),
-            other.shape if self.shape is None else self.shape,
+            layout,
             min(errors, key=lambda error: getattr(error, "sample", -1), default=None),
             max(self.interruption, other.interruption, key=lambda reason: len(reason or "")),
         )
@@ -60,47 +64,60 @@ def _merged(a: Mapping[Group, Tally], b: Mapping[Group, Tally]) -> dict[Group, T
     return {**a, **b} | {group: a[group] + b[group] for group in a if group in b}
 
 
-@dataclass
 class Sampler:
     """Grows the samples of groups of models. All ranks hold the same state between rounds.
 
-    Attributes:
-        models: The models that groups refer to. More may be appended between rounds.
+    Args:
+        evaluator: Evaluates the models.
         comm: All ranks of the run.
-        seed: The seed of the draws.
+        design: How the draws are made.
         order: The highest moment.
         folds: The number of folds.
-        points: The kind of draws, a key of ``SAMPLERS``.
-        on_failure: The policy for failed draws.
         interrupts: Tells when to stop early.
         progress: Where to report.
         store: Where to save finished draws.
+
+    Attributes:
         tallies: What has been gathered of each group.
         done: Which draws of each group need no evaluation.
-        finest: The high-fidelity model, whose responses are always saved one by one.
-        shape: The shape of one response.
         interruption: Why the last round was cut short, if it was.
     """
 
-    models: list[Model]
-    comm: Comm
-    seed: int
-    order: int
-    folds: int
-    points: str
-    on_failure: str
-    interrupts: Interrupts
-    progress: Progress
-    store: Store | None
-    tallies: dict[Group, Tally] = field(default_factory=dict)
-    done: dict[Group, Ranges] = field(default_factory=dict)
-    finest: int = 0
-    shape: tuple[int, ...] | None = None
-    interruption: str | None = None
-
-    def __post_init__(self) -> None:
-        self._evaluator = Evaluator(self.models, self.on_failure, self.seed)
+    def __init__(
+        self,
+        evaluator: Evaluator,
+        comm: Comm,
+        design: Design,
+        order: int,
+        folds: int,
+        interrupts: Interrupts,
+        progress: Progress,
+        store: Store | None,
+    ) -> None:
+        self._evaluator, self._comm, self._design = evaluator, comm, design
+        self.order, self.folds = order, folds
+        self._interrupts, self._progress, self._store = interrupts, progress, store
+        self.tallies: dict[Group, Tally] = {}
+        self.done: dict[Group, Ranges] = {}
+        self.interruption: str | None = None
         self._sources: dict[Group, tuple[Draws, BatchSizer]] = {}
+
+    @property
+    def models(self) -> Sequence[Model]:
+        """The models that groups refer to."""
+        return self._evaluator.models
+
+    @property
+    def layout(self) -> Layout | None:
+        """The layout of a response, once one has been seen."""
+        return self._evaluator.layout
+
+    def restore(
+        self, tallies: Mapping[Group, Tally], done: Mapping[Group, Ranges], layout: Layout | None
+    ) -> None:
+        """Begin with the draws of a store."""
+        self.tallies = {group: tally for group, tally in tallies.items() if tally.draws}
+        self.done, self._evaluator.layout = dict(done), layout
 
     @property
     def sizes(self) -> dict[Group, int]:
@@ -108,36 +125,39 @@ class Sampler:
         return {group: tally.draws for group, tally in self.tallies.items()}
 
     def totals(self) -> tuple[Array, Array]:
-        """Return each model's number of evaluations and their core time."""
+        """Return each model's number of evaluations and their wall time, summed over the ranks."""
         evaluations, seconds = np.zeros((2, len(self.models)))
         for group, tally in self.tallies.items():
             evaluations[list(group)] += tally.draws
             seconds[list(group)] += tally.seconds
         return evaluations, seconds
 
-    def extend(self, sizes: Mapping[Group, int], costs: Sequence[float] | Array) -> None:
+    def extend(
+        self, sizes: Mapping[Group, int], costs: Sequence[float] | Array, target: int
+    ) -> None:
         """Grow groups to the given sizes, unless interrupted. Collective.
 
         Args:
             sizes: The number of draws that each group shall have.
             costs: Each model's cost in solves, for the progress report.
+            target: The high-fidelity model, whose responses are always saved one by one.
         """
         segments = self._segments(sizes)
         if not segments:
             return
         outcome = _Outcome({group: Tally(self.order, self.folds) for group, *_ in segments})
-        with Counters(self.comm, len(segments)) as counters:
-            self._work(segments, counters, outcome, np.asarray(costs))
+        with Counters(self._comm, len(segments)) as counters:
+            self._work(segments, counters, outcome, np.asarray(costs), target)
         for tally in outcome.tallies.values():
             tally.flush()
         own_error = outcome.error
-        outcome.shape = self._evaluator.shape
+        outcome.layout = self.layout
         outcome.error = own_error and portable(own_error)
-        outcome.interruption = outcome.interruption or self.interrupts.reason
-        outcome = self.comm.allreduce(outcome)
+        outcome.interruption = outcome.interruption or self._interrupts.reason
+        outcome = self._comm.allreduce(outcome)
 
         self.tallies = _merged(self.tallies, outcome.tallies)
-        self.shape = self._evaluator.shape = self.shape if outcome.shape is None else outcome.shape
+        self._evaluator.layout = outcome.layout or self.layout
         self.interruption = outcome.interruption
         if outcome.error is not None:
             if isinstance(own_error, SampleError) and str(own_error) == str(outcome.error):
@@ -150,7 +170,7 @@ class Sampler:
         """Cut the missing draws into slices that let all groups grow together."""
         slices = []
         for group, size in sizes.items():
-            least = SLICES * self.comm.size * (self.models[group[0]].batch_size or 64)
+            least = SLICES * self._comm.size * (self.models[group[0]].batch_size or SHORTEST_SLICE)
             for start, stop in self.done.setdefault(group, Ranges()).missing(size):
                 count = SLICES if len(sizes) > 1 and stop - start >= least else 1
                 edges = [start + (stop - start) * i // count for i in range(count + 1)]
@@ -166,7 +186,7 @@ class Sampler:
             dimension = self.models[group[0]].dimension
             declared = [self.models[index].batch_size for index in group]
             self._sources[group] = (
-                SAMPLERS[self.points](self.seed, group, dimension),
+                self._design.draws(self._evaluator.seed, group, dimension),
                 BatchSizer(declared, min(LARGEST_BATCH, max(BATCH_VALUES // dimension, 1))),
             )
         return self._sources[group]
@@ -177,16 +197,17 @@ class Sampler:
         counters: Counters,
         outcome: _Outcome,
         costs: Array,
+        target: int,
     ) -> None:
         """Claim and evaluate batches until none is left; a failure ends up in the outcome."""
         work = sum(size * costs[list(group)].sum() for group, size in self.sizes.items())
         for counter, (group, start, stop) in enumerate(segments):
             team, cost = self._team(group), costs[list(group)].sum()
             draws, sizer = self._source(group)
-            teams = max(self.comm.size // team.size, 1)
+            teams = max(self._comm.size // team.size, 1)
             fair_share = -((start - stop) // (teams if sizer.declared else 3 * teams - 2))
             while True:
-                outcome.interruption = outcome.interruption or self.interrupts.reason
+                outcome.interruption = outcome.interruption or self._interrupts.reason
                 if outcome.interruption or outcome.error:
                     counters.close()
                 size = min(sizer.size, fair_share)
@@ -194,7 +215,7 @@ class Sampler:
                 first, size = team.bcast(claim)
                 if first >= stop:
                     break
-                self.progress.update(work + (first - start) * cost)
+                self._progress.update(work + (first - start) * cost)
                 begin = time.perf_counter()
                 batch, error = self._evaluator(
                     group, team, first, draws(first, min(first + size, stop))
@@ -207,21 +228,19 @@ class Sampler:
                 sizer.observe(len(batch.values), time.perf_counter() - begin)
                 sizer.limit(BATCH_VALUES // batch.values[0].size)
                 try:
-                    self._keep(batch, outcome.tallies[group])
-                except Exception as error:
+                    self._keep(batch, outcome.tallies[group], target)
+                except Exception as error:  # it is raised on all ranks when the round has ended
                     outcome.error = outcome.error or error
             work += (stop - start) * cost
 
-    def _keep(self, batch: Batch, tally: Tally) -> None:
+    def _keep(self, batch: Batch, tally: Tally, target: int) -> None:
         piece: Batch | Summary = batch
         size = len(batch.values)
         # Millions of cheap responses would fill the disk, and can be had again at any time.
-        bulk = (
-            size >= SUMMARY_FROM and batch.start >= PREVIEW_DRAWS and self.finest not in batch.group
-        )
-        if self.store and bulk and not batch.retried and not np.isnan(batch.values[:, 0, 0]).any():
+        bulk = size >= SUMMARY_FROM and batch.start >= PREVIEW_DRAWS and target not in batch.group
+        if self._store and bulk and not batch.retried and not np.isnan(batch.values[:, 0, 0]).any():
             sums = PowerSums.of(batch.values, self.order, self.folds, batch.start)
             piece = Summary(batch.group, batch.start, batch.start + size, sums, batch.seconds)
         tally.add(piece)
-        if self.store:
-            self.store.append(piece)
+        if self._store:
+            self._store.append(piece)

@@ -1,4 +1,4 @@
-"""Opening and closing a run: its seed, store, signal handlers, threads and progress."""
+"""Opening and closing a run: its seed, models, store, signal handlers, threads and progress."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.arguments import check_choice, shown
-from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.inputs.draws import Design, RandomDraws
 from dolfinx_cvs.models.agreement import check_ranks_agree
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.clock import working_time
@@ -32,15 +32,18 @@ from dolfinx_cvs.runtime.parallel import (
 )
 from dolfinx_cvs.runtime.progress import Progress
 from dolfinx_cvs.runtime.threads import one_blas_thread
-from dolfinx_cvs.sampling.failures import POLICIES
+from dolfinx_cvs.sampling.failures import POLICIES, Evaluator
 from dolfinx_cvs.sampling.sampler import Sampler
 from dolfinx_cvs.store import identity
 from dolfinx_cvs.store.directory import Store, StoreError
+from dolfinx_cvs.store.state import RunState
+
+SEED_BITS = 48  # a JSON reader that has only doubles keeps such a number whole
 
 
 @dataclass(frozen=True)
 class RunOptions:
-    """The arguments that all drivers share; :func:`dolfinx_cvs.estimate` describes them."""
+    """The arguments that all runs share; :func:`dolfinx_cvs.estimate` describes them."""
 
     comm: Comm
     seed: int | None
@@ -65,24 +68,45 @@ class RunOptions:
 
 
 class Session:
-    """A sampler that is tied to its store. Every method is collective.
+    """An open run: its models, and their samples tied to its store. Every method is collective.
 
     Attributes:
-        sampler: The sampler.
         comm: All ranks of the run.
-        state: What the driver saved with its last plan.
-        setup_seconds: The core time spent on set-up.
+        seed: The seed of the draws.
+        models: The models, by the numbers that groups refer to.
+        state: Where the run stands.
+        interrupts: Tells when to stop early.
+        progress: Where to report.
+        setup_seconds: The wall time of the set-up, summed over the ranks.
         warnings: What was found when the models were added.
     """
 
-    def __init__(self, sampler: Sampler, cleanup: ExitStack) -> None:
-        self._cleanup = cleanup
-        self.sampler = sampler
-        self.comm = sampler.comm
-        self.state: dict[str, Any] = self.with_store(lambda s: s.manifest.get("state")) or {}
+    def __init__(
+        self, options: RunOptions, design: Design, settings: Mapping[str, Any], cleanup: ExitStack
+    ) -> None:
+        self._options, self._design, self._cleanup = options, design, cleanup
+        self._start = time.perf_counter()
+        self.comm = comm = options.comm
+        cleanup.enter_context(one_blas_thread())
+        self.interrupts = cleanup.enter_context(Interrupts(options.max_time))
+        self.progress = Progress(options.progress if comm.rank == 0 else False)
+        cleanup.callback(self.progress.close)
+
+        given = None if options.seed is None else int(options.seed)
+        check_same(comm, seed=given, stored=options.store is not None)
+        self.seed: int = comm.bcast(secrets.randbits(SEED_BITS) if given is None else given)
+        self._store = None
+        if options.store is not None:
+            self._store = Store(comm.bcast(os.path.abspath(options.store)))
+            cleanup.callback(self._close_store)
+            # NumPy does not promise the same normal draws in every release.
+            generator = round(RandomDraws(0, "generator", 8)(0, 256).sum().item(), 6)
+            settings = {**settings, "sampler": design.name, "generator": generator}
+            self.seed = self._with_store(lambda store: store.open(settings, given, self.seed))
+        self.state = RunState.from_json(self._with_store(lambda s: s.manifest.get("state")) or {})
+        self.models: list[Model] = []
         self.setup_seconds = 0.0
         self.warnings: list[str] = []
-        self._start = time.perf_counter()
         self._watched: list[int] = []
 
     @property
@@ -97,17 +121,12 @@ class Session:
         yield
         self.setup_seconds += self.comm.bcast(working_time() - begin) * self.comm.size
 
-    def with_store(self, function: Callable[[Store], Any]) -> Any:
-        """Apply a function to the store on rank 0; return ``None`` if there is no store."""
-        store = self.sampler.store
-        return None if store is None else on_root(self.comm, lambda: function(store))
-
     def add(self, model: Model) -> None:
         """Check a model against the others, the other ranks' and the store's, and number it.
 
         Until the run ends, it reports a field at the nodes of the first model.
         """
-        models = self.sampler.models
+        models = self.models
         check_same(self.comm, dimension=model.dimension)
         with collectively(self.comm):
             if models and model.dimension != models[0].dimension:
@@ -121,76 +140,89 @@ class Session:
                 if not same_ranks(teams[0], teams[-1]):
                     raise ValueError("distributed meshes must all be on the same ranks")
         self._cleanup.enter_context(model.restore_on_exit())
-        with self.setting_up(), collectively(self.comm):
-            model.match_output(models[0] if models else model)
-            model.prepare()
         with self.setting_up():
+            with collectively(self.comm):
+                model.prepare()
+                model.report_at(models[0].field_nodes() if models else {})
             self.warnings += check_ranks_agree(self.comm, model)
-        if self.sampler.store:
-            self._register(len(models), model)
+        if self._store is not None:
+            self._register(self._store, len(models), model)
         models.append(model)
 
-    def resume(self, limits: Mapping[Group, int] | None = None) -> None:
-        """Load the saved draws below ``limits``; by default all of the models in use."""
-        sampler = self.sampler
-        if sampler.store is None:
-            return
-        plan = limits or self.with_store(lambda store: store.plan)
-        plan = {group: size for group, size in plan.items() if max(group) < len(sampler.models)}
-        tallies, sampler.done = self.with_store(
-            lambda s: s.load(plan, sampler.order, sampler.folds)
+    def load_arrays(self, name: str) -> dict[str, Array] | None:
+        """Return costly set-up that the store has kept, if any."""
+        arrays: dict[str, Array] | None = self._with_store(lambda store: store.load_arrays(name))
+        return arrays
+
+    def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
+        """Keep costly set-up, if there is a store."""
+        self._with_store(lambda store: store.save_arrays(name, arrays))
+
+    def resume(self, order: int, folds: int, limits: Mapping[Group, int] | None = None) -> Sampler:
+        """Return a sampler with the saved draws below ``limits``, by default of all models."""
+        check_same(self.comm, moments=order, folds=folds)
+        evaluator = Evaluator(self.models, self._options.on_failure, self.seed)
+        sampler = Sampler(
+            evaluator,
+            self.comm,
+            self._design,
+            order,
+            folds,
+            self.interrupts,
+            self.progress,
+            self._store,
         )
-        sampler.tallies = {group: tally for group, tally in tallies.items() if tally.draws}
-        shape = self.with_store(lambda store: store.manifest.get("shape"))
-        sampler.shape = None if shape is None else tuple(shape)
+        if self._store is not None:
+            plan = limits or self._with_store(lambda store: store.plan)
+            plan = {group: size for group, size in plan.items() if max(group) < len(self.models)}
+            sampler.restore(*self._with_store(lambda s: (*s.load(plan, order, folds), s.layout)))
+        return sampler
 
-    def unfinished(self, goal: str) -> dict[Group, int]:
-        """Return the sizes with which to go on after :meth:`resume`.
-
-        A round that served the same goal is finished, so that the run takes the course it would
-        have taken. Of any other, only the gaps between the saved draws are filled.
-        """
-        sizes = {group: done.end for group, done in self.sampler.done.items() if done.end}
-        if self.state.get("goal") == goal:
-            planned = {tuple(group): size for group, size in self.state.get("round", [])}
-            sizes |= {
-                g: max(n, sizes.get(g, 0)) for g, n in planned.items() if g in self.sampler.done
-            }
-        self.state["goal"] = goal
-        return sizes
-
-    def sample(self, sizes: Mapping[Group, int], costs: Sequence[float] | Array) -> None:
-        """Save the plan with the driver's state, then sample it."""
-        sampler = self.sampler
-        self.state["round"] = list(sizes.items())
-        entries = {"state": self.state, "moments": sampler.order, "folds": sampler.folds}
-        self.with_store(lambda store: store.extend_plan(sizes, **json.loads(json.dumps(entries))))
+    def sample(
+        self,
+        sampler: Sampler,
+        sizes: Mapping[Group, int],
+        costs: Sequence[float] | Array,
+        target: int,
+    ) -> None:
+        """Save the plan with the state, then sample it as :meth:`Sampler.extend` does."""
+        self.state.round = dict(sizes)
+        entries = {"state": self.state.to_json(), "moments": sampler.order, "folds": sampler.folds}
+        self._with_store(lambda store: store.extend_plan(sizes, **entries))
         try:
-            sampler.extend(sizes, costs)
+            sampler.extend(sizes, costs, target)
         except Exception:
             with suppress(StoreError):  # the first error is the one to report
-                self.with_store(self._note_round)
+                self._with_store(lambda store: self._note_round(store, sampler))
             raise
-        self.with_store(self._note_round)
+        self._with_store(lambda store: self._note_round(store, sampler))
 
     def save_result(self, result: Callable[[], Mapping[str, Any]]) -> None:
         """Keep the result beside the samples."""
-        self.with_store(lambda store: store.replace("result.json", json.dumps(result()).encode()))
+        self._with_store(lambda store: store.replace("result.json", json.dumps(result()).encode()))
 
-    def _note_round(self, store: Store) -> None:
-        if self.sampler.shape is not None:
-            store.update(shape=list(self.sampler.shape))
+    def _with_store(self, function: Callable[[Store], Any]) -> Any:
+        """Apply a function to the store on rank 0; return ``None`` if there is no store."""
+        store = self._store
+        return None if store is None else on_root(self.comm, lambda: function(store))
+
+    def _close_store(self) -> None:
+        assert self._store is not None
+        with collectively(self.comm):
+            self._store.close()
+
+    def _note_round(self, store: Store, sampler: Sampler) -> None:
+        if sampler.layout is not None:
+            store.set_layout(sampler.layout)
         while self._watched:
             index = self._watched.pop()
-            identity.forget_volatile(store, index, self.sampler.models[index].fingerprint())
+            identity.forget_volatile(store, index, self.models[index].fingerprint())
 
-    def _register(self, index: int, model: Model) -> None:
-        store = self.sampler.store
-        assert store is not None
+    def _register(self, store: Store, index: int, model: Model) -> None:
         with collectively(self.comm):
             fingerprint, review = model.fingerprint(), model.review()
-        recheck = on_root(
-            self.comm, lambda: identity.find_recheck(store, index, model, fingerprint)
+        recheck = self._with_store(
+            lambda _: identity.find_recheck(store, index, model, fingerprint)
         )
         if recheck is not None:
             team = SerialComm() if model.comm is None else private_comm(model.comm)
@@ -202,54 +234,24 @@ class Session:
 
             with collectively(self.comm):
                 if team.allreduce(self.comm.rank == 0):
-                    try:
-                        same = recheck.is_same_model(evaluate)
-                    except Exception as error:
-                        cause = f"it fails on a saved draw ({type(error).__name__}: {error})"
-                        raise identity.refusal(store, model, cause) from error
-                    if not same:
-                        cause = "it gives another response to a saved draw"
-                        raise identity.refusal(store, model, cause)
-        on_root(self.comm, lambda: identity.enter(store, index, model, fingerprint, review))
+                    identity.confirm(store, model, recheck, evaluate)
+        self._with_store(lambda _: identity.enter(store, index, model, fingerprint, review))
         self._watched.append(index)
 
 
 @contextmanager
 def open_session(
-    options: RunOptions, order: int, folds: int, points: str, settings: Mapping[str, Any]
+    options: RunOptions, design: Design, settings: Mapping[str, Any]
 ) -> Iterator[Session]:
     """Begin a run, and end it cleanly whatever happens.
 
     Args:
         options: Checked options.
-        order: The highest moment.
-        folds: The number of folds.
-        points: The kind of draws.
+        design: How the draws are made.
         settings: What a store must have been made with, besides the seed and the models.
     """
-    comm, seed = options.comm, None if options.seed is None else int(options.seed)
-    check_same(comm, seed=seed, moments=order, folds=folds, stored=options.store is not None)
-    with ExitStack() as stack:
-        stack.enter_context(one_blas_thread())
-        interrupts = stack.enter_context(Interrupts(options.max_time))
-        progress = Progress(options.progress if comm.rank == 0 else False)
-        stack.callback(progress.close)
-        fresh = comm.bcast(secrets.randbits(48) if seed is None else seed)
-        store = None
-        if options.store is not None:
-            store = opened = Store(comm.bcast(os.path.abspath(options.store)))
-            stack.callback(_close, comm, opened)
-            # NumPy does not promise the same normal draws in every release.
-            generator = round(RandomDraws(0, "generator", 8)(0, 256).sum().item(), 6)
-            settings = {**settings, "sampler": points, "generator": generator}
-            fresh = on_root(comm, lambda: opened.open(settings, seed, fresh))
-        arguments = (order, folds, points, options.on_failure, interrupts, progress, store)
+    with ExitStack() as cleanup:
         try:
-            yield Session(Sampler([], comm, fresh, *arguments), stack)
+            yield Session(options, design, settings, cleanup)
         except SolveAbandoned as error:
             raise RuntimeError(f"the run ended during its set-up: {error}") from error
-
-
-def _close(comm: Comm, store: Store) -> None:
-    with collectively(comm):
-        store.close()

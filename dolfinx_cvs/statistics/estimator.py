@@ -64,6 +64,12 @@ class Moments:
         """The absolute values of the response's own moments, in standardised units."""
         return np.abs(self.values + np.outer(self.origin / self.unit, np.eye(self.order)[0]))
 
+    def of_outputs(self, outputs: slice) -> "Moments":
+        """Return the moments of some of the outputs."""
+        names = ("values", "covariance", "origin", "unit", "freedom")
+        shares = {group: share[outputs] for group, share in self.shares.items()}
+        return Moments(**{name: getattr(self, name)[outputs] for name in names}, shares=shares)
+
     def error_of(self, gradient: Array) -> Array:
         """Return the standard error of a function of the moments, by the delta method."""
         variance = np.einsum("...op,opq,...oq->...o", gradient, self.covariance, gradient)

@@ -14,6 +14,7 @@ import json
 import os
 import time
 import uuid
+import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,13 +24,14 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.inputs.arguments import shown
+from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.statistics.tally import Batch, Summary, Tally
 from dolfinx_cvs.store import records
 from dolfinx_cvs.store.ranges import Ranges
 
 FORMAT = "dolfinx_cvs store"
 VERSION = 1
-SYNC_SECONDS = 10.0
+SYNC_SECONDS = 10.0  # the most work that a power cut loses; syncing each batch would slow the run
 
 
 class StoreError(RuntimeError):
@@ -110,6 +112,19 @@ class Store:
         """The largest size that has been asked of each group."""
         return {tuple(entry["group"]): entry["size"] for entry in self.manifest["plan"]}
 
+    @property
+    def layout(self) -> Layout | None:
+        """The layout of a response, once a round has ended."""
+        if "shape" not in self.manifest:
+            return None
+        named = {name: tuple(shape) for name, shape in self.manifest.get("outputs", [])}
+        return Layout(tuple(self.manifest["shape"]), named)
+
+    def set_layout(self, layout: Layout) -> None:
+        """Note the layout of a response."""
+        named = [[name, list(shape)] for name, shape in layout.named.items()]
+        self.update(shape=list(layout.shape), outputs=named)
+
     def extend_plan(self, sizes: Mapping[Group, int], **entries: Any) -> None:
         """Note sizes before they are sampled, so that a later run can finish them."""
         with self._writing():  # it would no longer be the result of all the samples
@@ -142,7 +157,7 @@ class Store:
         try:
             with np.load(file, allow_pickle=False) as arrays:
                 return dict(arrays)
-        except Exception as error:
+        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
             raise StoreError(f"{file} is damaged: {error}") from error
 
     def append(self, piece: Batch | Summary) -> None:

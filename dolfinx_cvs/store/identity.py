@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.inputs.draws import SAMPLERS
+from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.models.comparison import close, is_noise, same_responses
 from dolfinx_cvs.models.fingerprint import Fingerprint
 from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.statistics.tally import Batch
 from dolfinx_cvs.store.directory import Store, StoreError
 
-SEARCHED = 1000
-CHECK_SECONDS = 0.01
+SEARCHED = 1000  # saved draws among which to look for the extremes, which reach a 0.1% tail
+CHECK_SECONDS = 0.01  # of further draws to check, which nobody will notice
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def find_recheck(
     if (stored := store.manifest["models"].get(str(index))) is None:
         return None
     if stored["dimension"] != model.dimension:
-        raise refusal(
+        raise _refusal(
             store,
             model,
             f"it differs in its dimension, {model.dimension} for {stored['dimension']}",
@@ -60,7 +60,7 @@ def find_recheck(
             * ("response" in stored),
         )
     if not close(stored.get("inputs"), fingerprint.inputs):
-        raise refusal(store, model, "it differs in its inputs")
+        raise _refusal(store, model, "it differs in its inputs")
     before, now = stored.get("code", {}), fingerprint.code
     changed = any(now[name] != before[name] for name in now.keys() & before.keys())
     unwatched = (now.keys() ^ before.keys()) - fingerprint.logs
@@ -69,6 +69,19 @@ def find_recheck(
         return None
     saved = _saved_responses(store, index, model.dimension)
     return saved and Recheck(*saved, changed)
+
+
+def confirm(
+    store: Store, model: Model, recheck: Recheck, evaluate: Callable[[Array], Array]
+) -> None:
+    """Evaluate the saved draws again, and refuse the model unless it gives their responses."""
+    try:
+        same = recheck.is_same_model(evaluate)
+    except Exception as error:  # the user's code may raise anything
+        cause = f"it fails on a saved draw ({type(error).__name__}: {error})"
+        raise _refusal(store, model, cause) from error
+    if not same:
+        raise _refusal(store, model, "it gives another response to a saved draw")
 
 
 def enter(store: Store, index: int, model: Model, fingerprint: Fingerprint, review: Review) -> None:
@@ -95,8 +108,7 @@ def forget_volatile(store: Store, index: int, fingerprint: Fingerprint) -> None:
     _replace(store, index, {**entry, "code": steady})
 
 
-def refusal(store: Store, model: Model, cause: str, hint: str = "") -> StoreError:
-    """Return the error for a model that is not the store's."""
+def _refusal(store: Store, model: Model, cause: str, hint: str = "") -> StoreError:
     return StoreError(
         f"the store {store.path} was made for another model than {model.name}: {cause}. "
         f"Use another directory.{hint}"
@@ -113,7 +125,7 @@ def _saved_responses(store: Store, index: int, dimension: int) -> tuple[Array, A
     for piece in store.pieces():
         if isinstance(piece, Batch) and index in piece.group:
             column, values = piece.group.index(index), piece.values[:SEARCHED]
-            draws = SAMPLERS[manifest["sampler"]](manifest["seed"], piece.group, dimension)
+            draws = DESIGNS[manifest["sampler"]].draws(manifest["seed"], piece.group, dimension)
             kept = np.isfinite(values[:, 0, column])
             theta += list(draws(piece.start, piece.start + len(values))[kept])
             responses += list(values[kept, :, column])

@@ -1,14 +1,12 @@
 """What a random field is like at the points where a model uses it."""
 
-from typing import Any
-
 from mpi4py import MPI
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.binding.parameters import Slot
-from dolfinx_cvs.fem.meshes import cell_counts, cell_volumes, mesh_comm
+from dolfinx_cvs.fem.binding.binding import Slot
+from dolfinx_cvs.fem.meshes import corners, mesh_comm, volumes
 from dolfinx_cvs.inputs.kernels import Kernel
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.runtime.parallel import summed
@@ -28,39 +26,39 @@ def review_field(slot: Slot, number: int, review: Review) -> None:
         number: The place of its coefficient among the parameters.
         review: Where to add it.
     """
-    field, space = slot.field, slot.coefficient.function_space
+    field, factors, space = slot.input.field, slot.input.factors, slot.coefficient.function_space
     assert field is not None
     comm, label = mesh_comm(space.mesh), slot.coefficient.name
     name = f"the field of parameter {number}" if label == "f" else f"the field {label!r}"
-    owned = slot.entries < space.dofmap.index_map.size_local
-    variances = np.einsum("ij,ij->i", slot.modes, slot.modes)[owned]
+    variances = np.einsum("ij,ij->i", slot.modes, slot.modes)[slot.owned]
     total, count = summed(comm, [variances.sum(), len(variances)])
     if not count:
         return
-    if field.correlation_warning:
-        review.warnings.append(f"{name} is not as asked: {field.correlation_warning}")
+    if slot.input.correlation_warning:
+        review.warnings.append(f"{name} is not as asked: {slot.input.correlation_warning}")
 
     other_domain = "was expanded on a smaller domain: give it to the largest model first"
     if field.is_whole:
-        corners = np.max([slot.points, -slot.points], axis=1, initial=-np.inf)
-        comm.Allreduce(MPI.IN_PLACE, corners, MPI.MAX)
-        if field.remainder.repeats_within(corners.sum(axis=0)):
+        bounds = np.max([slot.points, -slot.points], axis=1, initial=-np.inf)
+        comm.Allreduce(MPI.IN_PLACE, bounds, MPI.MAX)
+        if any(factor.field.remainder.repeats_within(bounds.sum(axis=0)) for factor in factors):
             review.warnings.append(f"{name} repeats itself, since it {other_domain}")
     else:
         reached = float(total / count)
-        promised = field.eigenvalues.sum() if field.terms else field.variance_fraction
+        terms, promised = sum(factor.field.dimension for factor in factors), field.variance_fraction
+        if field.terms:
+            promised = sum(factor.weight**2 * factor.field.eigenvalues.sum() for factor in factors)
         review.truncation.append(
             {
                 "parameter": number,
                 "name": label,
-                "terms": field.dimension,
+                "terms": terms,
                 "variance_fraction": reached,
                 "by_default": field.truncated_by_default,
             }
         )
         review.notes.append(
-            f"{name} is truncated to {field.dimension} terms, which hold {reached:.1%} of its "
-            "variance"
+            f"{name} is truncated to {terms} terms, which hold {reached:.1%} of its variance"
         )
         if reached < promised - VARIANCE_SHORTFALL:
             review.warnings.append(
@@ -80,18 +78,13 @@ def review_field(slot: Slot, number: int, review: Review) -> None:
 
 def _coarse_cells(slot: Slot, values: float, kernel: Kernel) -> tuple[float, float]:
     """Return the share of the volume whose values are too far apart, and their largest spacing."""
-    space: Any = slot.coefficient.function_space
-    mesh, inside = space.mesh, np.zeros(len(slot.coefficient.x.array), dtype=bool)
-    inside[slot.entries] = True
-    cells = np.flatnonzero(inside[space.dofmap.list[: cell_counts(mesh)[0]]].all(axis=1))
-    comm, nodes = mesh_comm(mesh), mesh.geometry.dofmaps[0][cells]
-    if not (count := comm.allreduce(len(cells))):
-        return 0.0, 0.0
-    lengths = kernel.lengths(mesh.geometry.dim)
-    sides = [np.ptp(x[nodes], axis=1) / length for x, length in zip(mesh.geometry.x.T, lengths)]
-    spacing = np.max(sides, axis=0) / max(values / count, 1.0) ** (1 / mesh.topology.dim)
-    volumes = cell_volumes(mesh, cells)
-    coarse, total = summed(comm, [volumes[spacing > _widest_spacing(kernel)].sum(), volumes.sum()])
+    assert slot.region is not None
+    mesh, dim, entities = slot.region.mesh, slot.region.dim, slot.region.owned
+    comm, lengths = mesh_comm(mesh), kernel.lengths(mesh.geometry.dim)
+    per_axis = max(values / comm.allreduce(len(entities)), 1.0) ** (1 / max(dim, 1))
+    spacing = (np.ptp(corners(mesh, dim, entities), axis=1) / lengths).max(axis=1) / per_axis
+    sizes = volumes(mesh, dim, entities)
+    coarse, total = summed(comm, [sizes[spacing > _widest_spacing(kernel)].sum(), sizes.sum()])
     return float(coarse / total), float(comm.allreduce(spacing.max(initial=0.0), MPI.MAX))
 
 

@@ -1,67 +1,137 @@
 """Parts of a mesh on which a coefficient is uncertain."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import la
 from dolfinx import mesh as meshing
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.coefficients import describe
 from dolfinx_cvs.fem.meshes import cell_counts, mesh_comm
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
 from dolfinx_cvs.runtime.parallel import collectively
 
 BEYOND_CHANCE = 1e-6  # that the numbers of true cells all happen to be those of boundary facets
 
-FACET_REMEDY = (
-    "For a value on facets, pass the cells beside them: "
-    "dolfinx.mesh.compute_incident_entities(mesh.topology, facets, tdim - 1, tdim)"
-)
+FACET_REMEDY = "For facets, pass the MeshTags themselves, as in Region(law, facet_tags, 1)"
 
 
 @dataclass(frozen=True)
 class Region:
     """An uncertain value on a part of the mesh. Elsewhere the ``Function`` keeps its values.
 
+    On facets, a continuous ``Function`` is set on the facets themselves and a discontinuous one in
+    the cells beside them. A field is then expanded on the facets alone.
+
     Attributes:
-        value: A :class:`RandomField`, or a distribution for one value throughout the region.
-        cells: Local cell indices, such as ``cell_tags.find(1)``, or a marker as for
+        value: A :class:`RandomField`, a distribution for one value throughout the region, or a
+            :class:`Correlated`.
+        cells: ``MeshTags`` of cells or of facets; local cell indices; or a marker of cells as for
             ``dolfinx.mesh.locate_entities``.
+        tag: Which of the tags' values make up the region, one or a list; by default all.
     """
 
     value: Any
-    cells: Array | Callable[[Array], Array]
+    cells: Any
+    tag: int | Sequence[int] | None = None
 
 
-def cells_of(region: Region, function: fem.Function, forms: Sequence[ufl.Form]) -> Array:
-    """Return the local cells of a function's region. Collective."""
-    mesh = function.function_space.mesh
+@dataclass(frozen=True)
+class Entities:
+    """Some cells, or some facets, by their local indices."""
+
+    mesh: Any
+    dim: int
+    indices: Array
+
+    @classmethod
+    def all_cells(cls, mesh: Any) -> "Entities":
+        """Return the whole mesh."""
+        return cls(mesh, mesh.topology.dim, np.arange(cell_counts(mesh)[1], dtype=np.int32))
+
+    @property
+    def are_cells(self) -> bool:
+        """Whether they are cells."""
+        return bool(self.dim == self.mesh.topology.dim)
+
+    @property
+    def owned(self) -> Array:
+        """The indices that this rank owns."""
+        return self.indices[self.indices < self.mesh.topology.index_map(self.dim).size_local]
+
+    def beside(self) -> tuple[Array, Array]:
+        """Return all pairs of one of these entities and a cell that it belongs to."""
+        if self.are_cells:
+            return self.indices, self.indices
+        links = self.mesh.topology.connectivity(self.dim, self.mesh.topology.dim)
+        entity = np.repeat(np.arange(links.num_nodes), np.diff(links.offsets))
+        chosen = np.isin(entity, self.indices)
+        return entity[chosen], links.array[chosen]
+
+
+def entities_of(
+    mesh: Any, where: Any, tag: Any, what: str, forms: Sequence[ufl.Form] = (), function: Any = None
+) -> Entities:
+    """Return the entities that a user has named. Collective.
+
+    Args:
+        mesh: The mesh.
+        where: Tags, cell indices or a marker.
+        tag: Which of the tags' values; ``None`` for all.
+        what: What they are for, in a message.
+        forms: The model's forms, whose facet tags show facet numbers for what they are.
+        function: The coefficient that is set there, if any.
+    """
+    if isinstance(where, meshing.MeshTags):
+        return _tagged(mesh, where, tag, what)
+    tdim = mesh.topology.dim
     with collectively(mesh_comm(mesh)):
-        if callable(region.cells):
-            return np.asarray(meshing.locate_entities(mesh, mesh.topology.dim, region.cells))
-        cells = check_numbers("a Region's cells", region.cells, "cell indices or a marker function")
-        whole = np.asarray(region.cells).dtype.kind in "iu"
+        if tag is not None:
+            raise ValueError(f"a tag of {what} needs the MeshTags that it is a value of")
+        if callable(where) and not isinstance(where, ufl.Form | ufl.core.expr.Expr):
+            return Entities(mesh, tdim, np.asarray(meshing.locate_entities(mesh, tdim, where)))
+        cells = check_numbers(f"the cells of {what}", where, "tags, indices or a marker function")
+        whole = np.asarray(where).dtype.kind in "iu"
         if cells.size and not (whole and 0 <= cells.min() <= cells.max() < cell_counts(mesh)[1]):
             raise ValueError(
-                "a Region's cells must be local cell indices, as from cell_tags.find(...), not "
-                f"{shown(region.cells)}. {FACET_REMEDY}"
+                f"the cells of {what} must be local cell indices, not {shown(where)}. "
+                + FACET_REMEDY
             )
     cells = np.unique(cells).astype(np.int32)
-    if _are_facets(cells, function, forms):
-        raise ValueError(
-            f"the indices in a Region of {describe(function)} are those of facets, not of cells. "
-            f"{FACET_REMEDY}"
-        )
-    return cells
+    if _are_facets(mesh, cells, function, forms):
+        raise ValueError(f"the indices of {what} are those of facets, not of cells. {FACET_REMEDY}")
+    return Entities(mesh, tdim, cells)
 
 
-def _are_facets(numbers: Array, function: fem.Function, forms: Sequence[ufl.Form]) -> bool:
+def _tagged(mesh: Any, tags: meshing.MeshTags, tag: Any, what: str) -> Entities:
+    if tags._cpp_object.topology is not mesh.topology._cpp_object:
+        raise ValueError(f"the tags of {what} belong to another mesh")
+    comm, topology = mesh_comm(mesh), mesh.topology
+    present = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))
+    wanted = present if tag is None else check_numbers("tag", tag, "whole numbers").ravel()
+    if len(missing := np.setdiff1d(wanted, present)):
+        raise ValueError(f"{what} asks for the tag {missing[0]:g}, but there are {shown(present)}")
+    topology.create_connectivity(tags.dim, topology.dim)
+    topology.create_connectivity(topology.dim, tags.dim)
+    # A rank may have been given the tags of its owned entities only, or of its ghosts only.
+    marks = la.vector(topology.index_map(tags.dim))
+    marks.array[:] = 0
+    marks.array[tags.indices[np.isin(tags.values, wanted)]] = 1
+    return Entities(mesh, tags.dim, np.flatnonzero(on_any_rank(marks)).astype(np.int32))
+
+
+def on_any_rank(marks: la.Vector) -> Array:
+    """Tell, for each local entry of a vector, whether any rank has marked it. Collective."""
+    marks.scatter_reverse(la.InsertMode.add)
+    marks.scatter_forward()
+    return np.asarray(marks.array > 0)
+
+
+def _are_facets(mesh: Any, numbers: Array, function: Any, forms: Sequence[ufl.Form]) -> bool:
     """Tell whether valid cell numbers were meant as facet numbers. Collective."""
-    mesh = function.function_space.mesh
     comm, topology, tdim = mesh_comm(mesh), mesh.topology, mesh.topology.dim
 
     def everywhere(condition: Any) -> bool:
@@ -79,7 +149,7 @@ def _are_facets(numbers: Array, function: fem.Function, forms: Sequence[ufl.Form
         return False
 
     integrals = [integral for form in forms for integral in form.integrals()]
-    on_facets_only = not any(
+    on_facets_only = bool(integrals) and not any(
         integral.integral_type() == "cell" and function in ufl.Form([integral]).coefficients()
         for integral in integrals
     )

@@ -1,9 +1,8 @@
-"""The response of a finite element model: functionals, point values and fields."""
+"""All outputs of a model, in the order of its response."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,104 +11,160 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.coefficients import is_among
-from dolfinx_cvs.fem.forms import in_terms_of
-from dolfinx_cvs.fem.jit import compile_form
-from dolfinx_cvs.fem.meshes import mesh_comm
-from dolfinx_cvs.fem.outputs.points import FieldValue, Nodes, PointValue, Probe, padded
+from dolfinx_cvs.fem.outputs.nodes import Nodes
+from dolfinx_cvs.fem.outputs.probes import is_probed
+from dolfinx_cvs.fem.outputs.reading import Functional, Output, Reading
+from dolfinx_cvs.fem.outputs.values import FieldValue
+from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import shown
-from dolfinx_cvs.runtime.parallel import summed
+from dolfinx_cvs.models.model import NodesByName
+from dolfinx_cvs.models.responses import NamedShapes, checked_names
 
 
 class Outputs:
-    """Evaluates all outputs for the present values of the solution and the parameters.
+    """Readings, by name. The one name ``None`` stands for a response without names.
 
-    Attributes:
-        forms: The UFL functionals, by their place in the response.
-        matrix: The rows that give point values from the local solution; zero for functionals.
-        shape: The shape of the response.
-        nodes: For a response that is one field, its nodes.
+    Args:
+        readings: For each name, one reading or a list of them.
+        steps: After how many steps all are read, if they are read after every one.
     """
 
-    def __init__(self, output: Any, u: fem.Function) -> None:
-        self._u = u
-        self._comm = mesh_comm(u.function_space.mesh)
-        self.forms: dict[int, ufl.Form] = {}
-        self.nodes: Nodes | None = None
-        self._follows: Probe | None = None
-        is_list = isinstance(output, list | tuple)
-        if is_list and not output:
-            raise ValueError("output is an empty list")
-        blocks: list[sparse.csr_array] = []
-        for entry in output if is_list else [output]:
-            blocks.append(self._rows(entry, sum(block.shape[0] for block in blocks)))
-        if is_list:
-            self.nodes = self._follows = None
-        self.matrix = sparse.vstack(blocks, format="csr")
-        several = is_list or self.size > 1 or np.ndim(getattr(output, "point", 0)) > 1
-        self.shape = (self.size,) if several else ()
-        self._compiled = {place: compile_form(form) for place, form in self.forms.items()}
+    def __init__(
+        self, readings: Mapping[Any, Reading | list[Reading]], steps: int | None = None
+    ) -> None:
+        self._own, self._readings, self._steps = readings, dict(readings), steps
+
+    @classmethod
+    def bind(cls, output: Any, unknowns: Unknowns, steps: int | None) -> Outputs:
+        """Return the outputs that a user has described. Collective."""
+
+        def bound(entry: Any) -> Reading | list[Reading]:
+            if not isinstance(entry, list | tuple):
+                return _reading(entry, unknowns)
+            if not entry:
+                raise ValueError("output is an empty list")
+            return [_reading(part, unknowns) for part in entry]
+
+        if isinstance(output, Mapping):
+            return cls({name: bound(output[name]) for name in checked_names(output)}, steps)
+        return cls({None: bound(output)}, steps)
+
+    def only(self, name: str) -> Outputs:
+        """Return one named output as a response of its own."""
+        return Outputs({None: self._own[name]}, self._steps)
+
+    @property
+    def readings(self) -> list[Reading]:
+        """All readings, in order."""
+        return [reading for entry in self._readings.values() for reading in _listed(entry)]
 
     @property
     def size(self) -> int:
-        """The number of outputs."""
-        return int(self.matrix.shape[0])
+        """How many numbers they give in one step."""
+        return sum(reading.size for reading in self.readings)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the response."""
+        shapes = self._shapes()
+        return shapes.get(None, (self.size * (self._steps or 1),))
+
+    @property
+    def sources(self) -> list[Any]:
+        """The forms, expressions and Functions that they read."""
+        return [source for reading in self.readings for source in reading.sources]
+
+    @property
+    def needs_all_steps(self) -> bool:
+        """Whether any of them depends on more than the last step."""
+        return self._steps is not None or any(reading.over_steps for reading in self.readings)
+
+    def named_shapes(self) -> NamedShapes:
+        """Return the shape of each named output."""
+        return {name: shape for name, shape in self._shapes().items() if name is not None}
+
+    def field_nodes(self) -> NodesByName:
+        """Return the nodes of each output that is one field."""
+        single = {n: r for n, r in self._readings.items() if isinstance(r, Reading)}
+        return {n: r.nodes for n, r in single.items() if r.nodes and (self._steps or 1) == 1}
+
+    def report_at(self, nodes: NodesByName) -> None:
+        """Report fields at another model's nodes, unless the user has chosen theirs."""
+        for name, reading in self._readings.items():
+            if isinstance(reading, Reading) and isinstance(theirs := nodes.get(name), Nodes):
+                self._readings[name] = reading.at_nodes(theirs)
+
+    def report_at_own_nodes(self) -> None:
+        """Undo :meth:`report_at`."""
+        self._readings = dict(self._own)
 
     def evaluate(self) -> Array:
-        """Return the outputs. Collective."""
-        values = self.matrix @ self._u.x.array if self.matrix.nnz else np.zeros(self.size)
-        for place, form in self._compiled.items():
-            values[place] = fem.assemble_scalar(form)
-        return summed(self._comm, values)
+        """Return the numbers for the present solution and parameters. Collective."""
+        return np.concatenate([reading.evaluate() for reading in self.readings])
 
-    def detached(self, functions: Iterable[fem.Function]) -> list[fem.Function]:
-        """Return those of some functions that stand in an integral without the solution."""
-        held = [
-            ufl.Form([i]).coefficients() for form in self.forms.values() for i in form.integrals()
-        ]
-        without = [c for found in held if not is_among(self._u, found) for c in found]
-        return [function for function in functions if is_among(function, without)]
+    def collect(self, steps: Iterable[bool]) -> Array:
+        """Return the response while a solver runs; it tells of each step whether it is the last."""
+        readings = self.readings
+        found: list[list[Array]] = [[] for _ in readings]
+        for is_last in steps:
+            for reading, values in zip(readings, found):
+                if self._steps is None and values and reading.over_steps:
+                    values[0] = reading.over_steps(values[0], reading.evaluate())
+                elif is_last or self._steps is not None or reading.over_steps:
+                    values.append(reading.evaluate())
+        # Within each name, one step comes after another.
+        tables = iter(found)
+        names = (
+            np.hstack([next(tables) for _ in _listed(entry)]) for entry in self._readings.values()
+        )
+        return np.concatenate([table.ravel() for table in names]).reshape(self.shape)
 
-    @contextmanager
-    def restoring_nodes(self) -> Iterator[None]:
-        """Undo :meth:`match` at the end of the block."""
-        before = self.nodes, self.matrix, self.shape
-        try:
-            yield
-        finally:
-            self.nodes, self.matrix, self.shape = before
+    def by_kind(
+        self, unknowns: Unknowns
+    ) -> tuple[dict[int, ufl.Form], sparse.csr_array, list[int]]:
+        """Return what derivatives and reduction need, by the place of each number.
 
-    def match(self, other: Outputs) -> None:
-        """Report a field at the nodes of another model, unless the user chose the nodes."""
-        if self._follows is not None and other.nodes is not None and self.nodes is not other.nodes:
-            self.nodes = other.nodes
-            self.matrix = self._follows.at_nodes(other.nodes)
-            self.shape = (self.size,)
+        Returns:
+            The functionals; the local rows of what is linear in the solution, with zero rows for
+            the            rest; and the places of what is neither.
+        """
+        forms, blocks, others, place = {}, [], list[int](), 0
+        for reading in self.readings:
+            if (rows := reading.rows()) is None:
+                rows = sparse.csr_array((reading.size, len(unknowns.function.x.array)))
+                if reading.form is not None:
+                    forms[place] = reading.form
+                else:
+                    others += range(place, place + reading.size)
+            blocks.append(rows)
+            place += reading.size
+        return forms, sparse.vstack(blocks, format="csr"), others
 
-    def _rows(self, entry: Any, place: int) -> sparse.csr_array:
-        if isinstance(entry, fem.Function | ufl.classes.Indexed):
-            entry = FieldValue(entry)
-        if isinstance(entry, PointValue):
-            points = padded(entry.point, self._u.function_space.mesh.geometry.dim)
-            return Probe(entry.function, self._u, entry.component).at_points(points)
-        if isinstance(entry, FieldValue):
-            probe = Probe(entry.function, self._u)
-            self.nodes = Nodes(probe.own_space() if entry.space is None else entry.space)
-            if self.nodes.space.dofmap.bs != len(probe.components):
-                raise ValueError(
-                    "a FieldValue's space must have as many components as its function"
-                )
-            self._follows = probe if entry.space is None else None
-            return probe.at_nodes(self.nodes)
-        if not isinstance(entry, ufl.Form) or entry.arguments() or entry.empty():
-            found = (
-                "a form with a trial or test function"
-                if isinstance(entry, ufl.Form) and not entry.empty()
-                else shown(entry)
-            )
-            raise TypeError(
-                "an output must be an uncompiled UFL functional such as u * dx, a PointValue, a "
-                f"FieldValue or the solution itself, not {found}"
-            )
-        self.forms[place] = in_terms_of(entry, self._u)
-        return sparse.csr_array((1, len(self._u.x.array)))
+    def _shapes(self) -> dict[Any, tuple[int, ...]]:
+        return {
+            name: entry.shape
+            if isinstance(entry, Reading) and self._steps is None
+            else (sum(reading.size for reading in _listed(entry)) * (self._steps or 1),)
+            for name, entry in self._readings.items()
+        }
+
+
+def _listed(entry: Reading | list[Reading]) -> list[Reading]:
+    return entry if isinstance(entry, list) else [entry]
+
+
+def _reading(entry: Any, unknowns: Unknowns) -> Reading:
+    if isinstance(entry, Output):
+        return entry.bind(unknowns)
+    if is_probed(entry) or isinstance(entry, fem.Function):
+        return FieldValue(entry).bind(unknowns)
+    is_form = isinstance(entry, ufl.Form) and not entry.empty()
+    if is_form and not entry.arguments():
+        return Functional(entry, unknowns)
+    found = "a compiled form" if isinstance(entry, fem.Form) else shown(entry)
+    raise TypeError(
+        "an output must be an uncompiled UFL functional such as u * dx, a PointValue, "
+        "a FieldValue, "
+        "a Maximum, a Minimum or the solution itself, not "
+        + ("a form with a trial or test function" if is_form else found)
+    )

@@ -19,8 +19,8 @@ from dolfinx_cvs.fem.meshes import cell_counts, mesh_comm
 # with a few digits.
 ON_CELL, NEAR_CELL = 1e-9, 1e-3
 ROUNDING = 16 * np.finfo(float).eps  # of a coordinate, after the arithmetic that made it
-NEWTON_STEPS = 25
-PAIRS_AT_ONCE = 2**16
+NEWTON_STEPS = 25  # a point in a strongly curved cell takes under ten
+PAIRS_AT_ONCE = 2**16  # keeps the tables of basis functions to some tens of megabytes
 
 
 def locate(mesh: Any, points: Array) -> tuple[Array, Array]:
@@ -48,6 +48,13 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array]:
     raise ValueError(
         f"the point {points[todo[0], : mesh.geometry.dim].tolist()} is outside the mesh"
     )
+
+
+def reference_coordinates(mesh: Any, points: Array, cells: Array) -> Array:
+    """Return where points lie in the reference cell, given the cells that hold them."""
+    if not len(cells):
+        return np.empty((0, mesh.topology.dim))
+    return _Cells(mesh).pull_back(points, cells)[0]
 
 
 def rounding_in_cells(mesh: Any, cells: Array) -> float:
@@ -86,7 +93,7 @@ class _Cells:
         near = np.empty(len(cell), dtype=bool)
         for start in range(0, len(cell), PAIRS_AT_ONCE):
             pairs = slice(start, start + PAIRS_AT_ONCE)
-            near[pairs] = self._distances(points[point[pairs]], cell[pairs]) <= tolerance
+            near[pairs] = self.pull_back(points[point[pairs]], cell[pairs])[1] <= tolerance
         return point[near], cell[near]
 
     def _bulge(self) -> float:
@@ -96,8 +103,8 @@ class _Cells:
         offsets = self._x[self._nodes] - straight @ self._x[self._nodes[:, : linear.dim]]
         return float(3 * np.abs(offsets).max())  # interpolation overshoots its nodes by less
 
-    def _distances(self, points: Array, cells: Array) -> Array:
-        """Return how far each point is from its cell, in units of that cell, less the rounding."""
+    def pull_back(self, points: Array, cells: Array) -> tuple[Array, Array]:
+        """Return reference coordinates, and distances from the cells in units of their size."""
         axes, tdim = self._mesh.geometry.dim, self._mesh.topology.dim
         nodes = self._x[self._nodes[cells]]
         target, nodes = points - nodes[:, 0], nodes - nodes[:, :1]
@@ -122,7 +129,8 @@ class _Cells:
             gap[active] = np.inf
         outside = (reference @ self._normals.T - self._heights).max(axis=1)
         size = np.abs(nodes).max(axis=(1, 2))
-        return np.maximum(outside, np.abs(gap).max(axis=1) / size) - self._rounding * stretch
+        distances = np.maximum(outside, np.abs(gap).max(axis=1) / size)
+        return reference, distances - self._rounding * stretch
 
 
 def _inverse(matrices: Array) -> Array:

@@ -10,17 +10,21 @@ from __future__ import annotations
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.derivatives import Derivatives
-from dolfinx_cvs.fem.linear import LinearModel
-from dolfinx_cvs.fem.separation import NotSeparableError
+from dolfinx_cvs.fem.derivatives import FormDerivatives
+from dolfinx_cvs.fem.reduction.boundary import BoundaryPatterns
+from dolfinx_cvs.fem.solvers.linear import LinearSolver
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.runtime.parallel import summed
 from dolfinx_cvs.statistics.power_sums import nonzero
 
-RANK_TOLERANCE = 1e-5
-CANDIDATES = 8
-GREEDY_TOLERANCE = 1e-5
-MOST_ADJOINTS = 4
+RANK_TOLERANCE = 1e-5  # of the solution; its square is near the rounding of the Gram matrix
+CANDIDATES = (
+    8  # draws for each greedy step: each costs an assembly, and more hardly find worse ones
+)
+GREEDY_TOLERANCE = 1e-5  # of the load; the output's error is then about its square
+MOST_ADJOINTS = (
+    4  # outputs that get their own; beyond, their vectors would crowd out the solution's
+)
 
 
 class Basis:
@@ -32,17 +36,18 @@ class Basis:
 
     Attributes:
         vectors: The basis.
-        lifts: Nominal extensions of the Dirichlet values: first the fixed ones, if any, then one
-            for each random input that is a Dirichlet value.
-        lift_of_slot: The lift that each such input multiplies.
+        boundary: The patterns of the Dirichlet values.
+        lifts: The nominal extension of each pattern.
     """
 
-    def __init__(self, model: LinearModel, derivatives: Derivatives) -> None:
-        self._model, self._derivatives, self._comm = model, derivatives, model.comm
+    def __init__(self, solver: LinearSolver, derivatives: FormDerivatives) -> None:
+        self._solver, self._derivatives, self._comm = solver, derivatives, solver.unknowns.comm
         system = derivatives.at_nominal()
-        self._system, self._fixed = system, model._constraints.fixed
-        self._matrix = system.pattern.matrix(model._assemble()[0])
-        self._find_lifts()
+        self._system, self._fixed = system, solver.constraints.fixed
+        self._matrix = system.pattern.matrix(solver.assemble()[0])
+        self.boundary = BoundaryPatterns(derivatives.binding, solver.constraints, system.owned)
+        lifts = [g + system.solve(-(self._matrix @ g)) for g in self.boundary.patterns]
+        self.lifts = np.reshape(lifts, self.boundary.patterns.shape)
         self.vectors = np.empty((0, len(self._fixed)))
         primal = np.vstack([derivatives.solution, derivatives.tangents])
         self._weights = None
@@ -59,7 +64,7 @@ class Basis:
         self._extend(self._homogeneous(derivatives.solution[None]) / self._scale, 1)
         rows = [derivatives.tangents] if order else []
         if order == 2:
-            variables = range(self._model.dimension)
+            variables = range(derivatives.binding.dimension)
             rows.append(np.array([derivatives.curvature(i) for i in variables]) / 2)
         rows = [self._homogeneous(part) / self._scale for part in rows]
         if adjoint:
@@ -73,16 +78,16 @@ class Basis:
 
     def add_greedy(self, size: int) -> None:
         """Add the solutions of the draws with the largest residuals, up to ``size`` vectors."""
-        model = self._model
-        draws = RandomDraws(0, "greedy", model.dimension)
+        binding, u = self._derivatives.binding, self._solver.unknowns.function
+        draws = RandomDraws(0, "greedy", binding.dimension)
         for step in range(size - len(self.vectors)):
-            candidates = model._parameters.without_remainders(
-                draws(step * CANDIDATES, (step + 1) * CANDIDATES)
-            )
+            candidates = draws(step * CANDIDATES, (step + 1) * CANDIDATES)
+            candidates = binding.inputs.without_remainders(candidates)
             residuals = [self._residual(theta) for theta in candidates]
             if max(residuals) < GREEDY_TOLERANCE:
                 return
-            solution = model.solve(candidates[np.argmax(residuals)]).x.array[None]
+            self._derivatives.solve(candidates[np.argmax(residuals)])
+            solution = u.x.array[None]
             norm = np.sqrt(abs(self._inner(solution, solution).item())) or 1.0
             self._extend(self._homogeneous(solution) / norm, 1)
 
@@ -106,27 +111,8 @@ class Basis:
             return self._derivatives.value[None] / (np.abs(self._derivatives.value) @ spread or 1.0)
         return np.diag(1 / np.where(spread > 0, spread, 1.0))
 
-    def _find_lifts(self) -> None:
-        model, constraints = self._model, self._model._constraints
-        fixed_values, patterns = constraints.values(), {}
-        for s, slot in enumerate(model._parameters.slots):
-            dofs, entries = constraints.sources(slot.coefficient)
-            dofs = dofs[np.isin(entries, slot.entries)]
-            if model.comm.allreduce(len(dofs)):
-                if slot.is_field:
-                    raise NotSeparableError("a random field is a Dirichlet value")
-                patterns[s] = np.bincount(dofs, minlength=len(fixed_values)).astype(float)
-                fixed_values[dofs] = 0.0
-        first = [fixed_values] * bool(model.comm.allreduce(int(fixed_values.any())))
-        self.lift_of_slot = {s: i for i, s in enumerate(patterns, len(first))}
-        self._boundary = np.reshape(
-            [*first, *patterns.values()], (len(first) + len(patterns), len(fixed_values))
-        )
-        lifts = [g + self._system.solve(-(self._matrix @ g)) for g in self._boundary]
-        self.lifts = np.reshape(lifts, self._boundary.shape)
-
     def _on_lifts(self, rows: Array) -> Array:
-        boundary = self._boundary[:, : self._system.owned]
+        boundary = self.boundary.patterns[:, : self._system.owned]
         products = summed(self._comm, rows[:, : self._system.owned] @ boundary.T)
         return products / summed(self._comm, (boundary**2).sum(axis=1))
 
@@ -135,7 +121,7 @@ class Basis:
 
     def _balanced_weights(self, primal: Array) -> Array:
         """Return weights on the owned unknowns that give all parts of a mixed solution one size."""
-        space, owned = self._model.u.function_space, self._system.owned
+        space, owned = self._solver.unknowns.space, self._system.owned
         weights = np.ones(len(self._fixed))
         if space.ufl_element().is_mixed:
             for i in range(space.num_sub_spaces):
@@ -159,6 +145,8 @@ class Basis:
             rows = np.array(
                 [system.spread(system.accumulate(self._matrix.T @ r) / metric) for r in rows]
             )
+            if system.null_space is not None:
+                rows = np.array([system.null_space.removed(row) for row in rows])
         # The adjoint of an energy is rounding error, which must not be scaled up to a vector.
         norm = np.sqrt(abs(self._inner(rows[:1], rows[:1]).item()))
         return rows / max(norm, 0.1 / self._scale)
@@ -176,9 +164,9 @@ class Basis:
 
     def _residual(self, theta: Array) -> float:
         """Return the least relative residual that the basis can leave for a draw."""
-        model, system = self._model, self._system
-        model._assign(theta)
-        entries, load, boundary = model._assemble()
+        system = self._system
+        self._derivatives.binding.assign(theta)
+        entries, load, boundary = self._solver.assemble()
         matrix = system.pattern.matrix(entries)
         lifted = self._on_lifts(boundary[None])[0] @ self.lifts - boundary
         columns = (matrix @ np.vstack([self.vectors, lifted]).T).T

@@ -16,19 +16,22 @@ from dolfinx import fem, la
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Patches
-from dolfinx_cvs.fem.coefficients import values_of
-from dolfinx_cvs.fem.linear import LinearModel
-from dolfinx_cvs.fem.meshes import cell_counts, cell_quadrature
+from dolfinx_cvs.fem.binding.binding import Binding, Slot
+from dolfinx_cvs.fem.coefficients import component_count, is_among, values_of
+from dolfinx_cvs.fem.meshes import cell_counts, volumes
 from dolfinx_cvs.runtime.parallel import summed
 
-UNIFORM_SHARE = 0.1
+UNIFORM_SHARE = 0.1  # of the weight goes by volume, for cells that matter only away from theta = 0
+MIN_SHARE = 0.25  # of a cell's nodes: fewer are set only because the next cell is in a region
 
 
 class Lumping:
     """The patches of a model, the same for any partition of its mesh.
 
     Args:
-        model: The model.
+        binding: The model's parameters.
+        mesh: Its mesh.
+        in_forms: The coefficients that its forms hold, and not only its Dirichlet conditions.
         sensitivities: For each output of interest, its local gradient in each coefficient.
         count: The most patches.
 
@@ -36,47 +39,60 @@ class Lumping:
         patches: The patches.
     """
 
-    def __init__(self, model: LinearModel, sensitivities: list[list[Array]], count: int) -> None:
-        self._comm, mesh = model.comm, model.u.function_space.mesh
-        self._slots = model._parameters.slots
+    def __init__(
+        self,
+        binding: Binding,
+        mesh: Any,
+        in_forms: list[Any],
+        sensitivities: list[list[Array]],
+        count: int,
+    ) -> None:
+        self._comm, self._slots = binding.comm, binding.slots
         owned, self._cells = cell_counts(mesh)
-        functions = [c for c in model._parameters.coefficients if isinstance(c, fem.Function)]
-        self._slot_of_cell = {id(f): self._assign_slots(f) for f in functions}
+        functions = [
+            c for c in binding.coefficients if isinstance(c, fem.Function) and is_among(c, in_forms)
+        ]
+        components = [(f, i) for f in functions for i in range(component_count(f))]
+        self._slot_of_cell = {(id(f), i): self._assign_slots(f, i) for f, i in components}
 
-        volume = cell_quadrature(mesh, np.arange(self._cells), 1)[1][:, 0]
+        volume = volumes(mesh, mesh.topology.dim, np.arange(self._cells))
         volume[owned:] = 0.0
         self._weights = UNIFORM_SHARE * volume / summed(self._comm, volume.sum())
         for duals in sensitivities:
-            for coefficient, dual in zip(model._parameters.coefficients, duals):
-                if isinstance(coefficient, fem.Function):
-                    effect = np.abs(
-                        self._cell_mean(coefficient, self._assembled(coefficient, dual))
-                    )
-                    effect[owned:] = 0.0
-                    self._weights += effect / (summed(self._comm, effect.sum()) or 1.0)
+            for function, i in components:
+                dual = self._assembled(function, duals[binding.place(function)])
+                effect = np.abs(self._cell_mean(function, i, dual))
+                effect[owned:] = 0.0
+                self._weights += effect / (summed(self._comm, effect.sum()) or 1.0)
 
         self._modes = {
-            s: self._cell_modes(s) for s, slot in enumerate(self._slots) if slot.is_field
+            s: self._cell_modes(s)
+            for s, slot in enumerate(self._slots)
+            if slot.is_field and is_among(slot.coefficient, functions)
         }
-        fixed = [self._fixed_part(f) for f in functions]
+        fixed = [self._fixed_part(*component) for component in components]
         coordinates = np.column_stack([np.empty((self._cells, 0)), *self._modes.values(), *fixed])
         self.patches = self._bisect(coordinates, *self._regions(), count)
 
     def slot_arrays(self, s: int) -> tuple[Array, Array]:
         """Return the patches that a random input sets, and its modes there, one in each column."""
         slot = self._slots[s]
-        if isinstance(slot.coefficient, fem.Constant):
-            return np.zeros(1, dtype=int), np.ones((1, 1))
-        inside = np.flatnonzero(self._means(self._slot_of_cell[id(slot.coefficient)] == s) > 0.5)
+        if (slot_of_cell := self._slot_of_cell.get((id(slot.coefficient), slot.component))) is None:
+            # A Constant has one value, and so has any input that no form reads.
+            return np.zeros(1, dtype=int), np.zeros(
+                (slot.modes.shape[1], 1)
+            ) if slot.is_field else slot.modes.T
+        inside = np.flatnonzero(self._means(slot_of_cell == s) > 0.5)
         if not slot.is_field:
-            return inside, np.ones((1, 1))
+            return inside, slot.modes.T
         return inside, np.array([self._means(mode)[inside] for mode in self._modes[s].T])
 
     def base(self, coefficient: Any, component: int) -> Array:
         """Return a coefficient's present value on each patch."""
-        if isinstance(coefficient, fem.Constant):
-            return values_of(coefficient)[[component]]
-        return self._means(self._cell_mean(coefficient, values_of(coefficient)))
+        if (id(coefficient), component) in self._slot_of_cell:
+            return self._means(self._cell_mean(coefficient, component, values_of(coefficient)))
+        is_constant = isinstance(coefficient, fem.Constant)
+        return values_of(coefficient)[[component]] if is_constant else np.zeros(1)
 
     def _means(self, by_cell: Array) -> Array:
         of_cell, count = self.patches.of_cell, self.patches.count
@@ -85,9 +101,9 @@ class Lumping:
         )
         return sums[0] / sums[1]
 
-    def _cell_mean(self, function: fem.Function, by_dof: Array) -> Array:
-        dofs = function.function_space.dofmap.list
-        return np.asarray(sum(by_dof[column] for column in dofs.T) / dofs.shape[1])
+    def _cell_mean(self, function: fem.Function, component: int, by_entry: Array) -> Array:
+        dofs = function.function_space.dofmap.list * component_count(function) + component
+        return np.asarray(sum(by_entry[column] for column in dofs.T) / dofs.shape[1])
 
     def _assembled(self, function: fem.Function, dual: Array) -> Array:
         vector = fem.create_vector(function.function_space)
@@ -96,28 +112,40 @@ class Lumping:
         vector.scatter_forward()
         return np.array(vector.array)
 
-    def _assign_slots(self, function: fem.Function) -> Array:
-        """Return for each cell the input that sets most of a function's dofs there, or -1."""
-        slot_of_cell, largest = np.full(self._cells, -1), np.full(self._cells, 0.25)
+    def _share(self, slot: Slot) -> Array:
+        """Return the share of each cell's nodes that an input sets."""
+        marks = np.bincount(slot.entries, minlength=len(slot.coefficient.x.array))
+        return self._cell_mean(slot.coefficient, slot.component, marks)
+
+    def _assign_slots(self, function: fem.Function, component: int) -> Array:
+        """Return for each cell the input that sets most of a component's nodes there, or -1."""
+        slot_of_cell, largest = np.full(self._cells, -1), np.full(self._cells, MIN_SHARE)
         for s, slot in enumerate(self._slots):
-            if slot.coefficient is function:
-                share = self._cell_mean(
-                    function, np.bincount(slot.entries, minlength=len(function.x.array))
-                )
+            if slot.coefficient is function and slot.component == component and slot.region:
+                share = self._share(slot)
+                if not slot.region.are_cells:  # facet integrals read the cells beside the facets
+                    share = (
+                        np.isin(np.arange(self._cells), slot.region.beside()[1])
+                        * (share > 0)
+                        * (1 + share)
+                    )
                 slot_of_cell[share > largest], largest = s, np.maximum(share, largest)
         return slot_of_cell
 
     def _cell_modes(self, s: int) -> Array:
         slot = self._slots[s]
-        by_dof = np.zeros((len(slot.coefficient.x.array), slot.modes.shape[1]))
-        by_dof[slot.entries] = slot.modes
-        return self._cell_mean(slot.coefficient, by_dof)
+        by_entry = np.zeros((len(slot.coefficient.x.array), slot.modes.shape[1]))
+        by_entry[slot.entries] = slot.modes
+        modes = self._cell_mean(slot.coefficient, slot.component, by_entry)
+        if slot.region is None or slot.region.are_cells:
+            return modes
+        beside = self._slot_of_cell[id(slot.coefficient), slot.component] == s
+        return np.asarray(modes * (beside / np.where(beside, self._share(slot), 1.0))[:, None])
 
-    def _fixed_part(self, function: fem.Function) -> Array:
+    def _fixed_part(self, function: fem.Function, component: int) -> Array:
         """Return a function's relative values where no input sets it, to keep patches uniform."""
-        values = self._cell_mean(function, function.x.array) * (
-            self._slot_of_cell[id(function)] < 0
-        )
+        unset = self._slot_of_cell[id(function), component] < 0
+        values = self._cell_mean(function, component, function.x.array) * unset
         return values / (self._comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX) or 1.0)
 
     def _regions(self) -> tuple[Array, int]:

@@ -11,95 +11,108 @@ from scipy import sparse
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
 from dolfinx_cvs.fem.assembly import LocalForm, Patches
-from dolfinx_cvs.fem.derivatives import Derivatives
-from dolfinx_cvs.fem.linear import LinearModel
+from dolfinx_cvs.fem.derivatives import FormDerivatives
 from dolfinx_cvs.fem.reduction.basis import Basis
 from dolfinx_cvs.fem.reduction.lumping import Lumping
-from dolfinx_cvs.fem.separation import SeparatedForm
+from dolfinx_cvs.fem.separation import SeparatedForm, Variables
+from dolfinx_cvs.fem.solvers.linear import LinearSolver
+from dolfinx_cvs.models.capabilities import Reduction
+from dolfinx_cvs.models.errors import NotReducibleError
 from dolfinx_cvs.runtime.parallel import summed
 
-
-def separate(model: LinearModel) -> dict[Any, SeparatedForm]:
-    """Separate the operator, the load and each output functional.
-
-    Raises:
-        NotSeparableError: If one of them cannot be separated.
-    """
-    named = dict(zip(("matrix", "load"), model._forms)) | model._outputs.forms
-    mesh = model.u.function_space.mesh
-    return {name: SeparatedForm(form, model._variables, mesh) for name, form in named.items()}
+# Sizes at which a closer model no longer paid for its slower samples on the papers' problems: the
+# most vectors from sensitivities; the size to which the greedy search fills up, with fields and
+# for a rich model or scalars alone; and the patches for each variable, with their bounds.
+LARGEST_BASIS, ENRICHED_BASIS, RICH_BASIS = 40, 12, 18
+PATCHES_PER_VARIABLE, RICH_PATCHES_PER_VARIABLE, PATCH_BOUNDS = 12, 30, (100, 400)
 
 
-def project(
-    model: LinearModel,
-    derivatives: Derivatives,
-    separated: dict[Any, SeparatedForm],
-    basis: Basis,
-    patches: int,
+def reduced_arrays(
+    solver: LinearSolver, derivatives: FormDerivatives, reduction: Reduction
 ) -> dict[str, Any]:
-    """Return the arrays of a :class:`ReducedModel`.
+    """Return the arrays of a reduced model. Collective.
 
     An output functional is expanded to second order about the nominal solution, which is exact
     for linear and quadratic ones.
+
+    Raises:
+        NotReducibleError: If a form or an output cannot be projected.
     """
+    if derivatives.others:
+        raise NotReducibleError("an output is an extreme, or an expression at points or as a field")
+    binding, u, space = derivatives.binding, solver.unknowns.function, solver.unknowns.space
+    variables = Variables(binding.coefficients)
+    named = dict(zip(("matrix", "load"), solver.forms)) | derivatives.functionals
+    derivatives.at_nominal()
+    separated = {name: SeparatedForm(form, variables, space.mesh) for name, form in named.items()}
+    basis = _basis(solver, derivatives, reduction)
     test, trial = basis.test_vectors(), np.vstack([basis.vectors, basis.lifts])
-    lumping = Lumping(model, [derivatives.adjoint(w)[1] for w in basis.output_weights()], patches)
-    projector = _Projector(model, lumping.patches)
-    space = model.u.function_space
-    projector.add(
-        "matrix",
-        separated["matrix"],
-        LocalForm(separated["matrix"].form, space, model._pattern),
-        test,
-        trial,
-    )
-    projector.add("load", separated["load"], LocalForm(separated["load"].form, space), test)
-    for o in model._outputs.forms:
-        functional = separated[o]
-        slope = forms.derivative(functional.form, model.u)
+
+    per_variable = RICH_PATCHES_PER_VARIABLE if reduction.rich else PATCHES_PER_VARIABLE
+    patches = reduction.patches or int(np.clip(per_variable * binding.dimension, *PATCH_BOUNDS))
+    sensitivities = [derivatives.adjoint(weights)[1] for weights in basis.output_weights()]
+    lumping = Lumping(binding, space.mesh, forms.inputs_of(named.values()), sensitivities, patches)
+
+    projector = _Projector(variables, lumping.patches, binding.comm)
+    matrix, load = separated["matrix"], separated["load"]
+    projector.add("matrix", matrix, LocalForm(matrix.form, space, solver.pattern), test, trial)
+    projector.add("load", load, LocalForm(load.form, space), test)
+    for o in derivatives.functionals:
+        functional, slope = separated[o], forms.derivative(separated[o].form, u)
+        curvature = LocalForm(forms.derivative(slope, u), space)
         projector.add_functional(f"constant {o}", functional)
         projector.add(f"slope {o}", functional, LocalForm(slope, space), trial)
-        projector.add(
-            f"curvature {o}",
-            functional,
-            LocalForm(forms.derivative(slope, model.u), space),
-            trial,
-            trial,
-        )
+        projector.add(f"curvature {o}", functional, curvature, trial, trial)
 
-    arrays, slots = projector.arrays, []
-    for s, slot in enumerate(model._parameters.slots):
+    arrays, slots, boundary = projector.arrays, [], basis.boundary
+    for s, slot in enumerate(binding.slots):
         arrays[f"patches {s}"], arrays[f"modes {s}"] = lumping.slot_arrays(s)
-        variable = model._variables.index(
-            slot.coefficient, int(slot.entries[0]) if slot.coefficient.ufl_shape else 0
-        )
+        variable = variables.index(slot.coefficient, slot.component)
         slots.append(
-            [variable, slot.variables.start, slot.variables.stop, basis.lift_of_slot.get(s)]
+            [variable, slot.variables.start, slot.variables.stop, boundary.of_scalar.get(s)]
         )
-    for k, component in enumerate(model._variables.components):
+    for s, (_, modes, to_lifts) in boundary.of_field.items():
+        arrays[f"boundary modes {s}"], arrays[f"boundary lifts {s}"] = modes, to_lifts
+    for k, component in enumerate(variables.components):
         arrays[f"base {k}"] = lumping.base(*component)
     layout = {
-        "dimension": model.dimension,
+        "dimension": binding.dimension,
         "size": len(basis.vectors),
         "patches": lumping.patches.count,
-        "variables": len(model._variables.components),
+        "variables": len(variables.components),
         "slots": slots,
+        "boundary fields": [[s, first] for s, (first, _, _) in boundary.of_field.items()],
         "features": projector.features,
-        "functionals": list(model._outputs.forms),
+        "functionals": list(derivatives.functionals),
     }
     return arrays | {
+        "name": "reduced model",
+        "shape": np.array(derivatives.shape, dtype=int),
         "layout": json.dumps(layout),
         "value": derivatives.value,
         "nominal": basis.coefficients(derivatives.solution),
-        "points": summed(model.comm, (model._outputs.matrix @ trial.T).T),
+        "points": summed(binding.comm, (derivatives.rows @ trial.T).T),
     }
+
+
+def _basis(solver: LinearSolver, derivatives: FormDerivatives, reduction: Reduction) -> Basis:
+    basis, size = Basis(solver, derivatives), reduction.size
+    order = 0 if reduction.basis == "greedy" else reduction.order
+    basis.add_sensitivities(order, reduction.adjoint, size or LARGEST_BASIS)
+    if reduction.basis != "sensitivity":
+        # Without patches a larger system costs little, and strong scalar contrasts need it.
+        has_fields = any(slot.is_field for slot in derivatives.binding.slots)
+        basis.add_greedy(
+            size or (ENRICHED_BASIS if has_fields and not reduction.rich else RICH_BASIS)
+        )
+    return basis
 
 
 class _Projector:
     """Collects, for each feature of each form, its reduced array on each patch."""
 
-    def __init__(self, model: LinearModel, patches: Patches) -> None:
-        self._model, self._patches = model, patches
+    def __init__(self, variables: Variables, patches: Patches, comm: Any) -> None:
+        self._variables, self._patches, self._comm = variables, patches, comm
         self.arrays: dict[str, Any] = {}
         self.features: dict[str, list[Any]] = {}
 
@@ -115,7 +128,7 @@ class _Projector:
             return
         test, trial = test.T.copy(), None if trial is None else trial.T.copy()
         for q, feature in enumerate(separated.features):
-            if self._model._variables.is_spatial(feature):
+            if self._variables.is_spatial(feature):
                 parts = self._patches.split(local, separated, q)
             else:
                 separated.select(q, slice(None))
@@ -134,11 +147,11 @@ class _Projector:
         ]
         for feature, column in zip(separated.features, values.T):
             sums = np.bincount(self._patches.of_cell, column, self._patches.count)
-            spatial = self._model._variables.is_spatial(feature)
+            spatial = self._variables.is_spatial(feature)
             self._keep(name, feature, sums[:, None] if spatial else sums.sum().reshape(1, 1))
 
     def _keep(self, name: str, feature: Any, local: Array) -> None:
-        array = summed(self._model.comm, local)
+        array = summed(self._comm, local)
         if array.any() or name == "matrix":
             features = self.features.setdefault(name, [])
             self.arrays[f"{name} {len(features)}"] = array

@@ -6,17 +6,16 @@ from itertools import combinations
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from dolfinx_cvs.fem.meshes import bounding_box, cell_counts
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.meshes import bounding_box, cell_counts, owned_size
+from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import shown
 
 PREFIX = "dolfinx_cvs_"
-
-
-class SolverError(RuntimeError):
-    """A solve failed: the system is singular or not finite, or the solver did not converge."""
 
 
 @contextmanager
@@ -55,10 +54,20 @@ def direct_options(symmetric: bool, ordering: str | None) -> dict[str, Any]:
     return options | {"pc_factor_mat_solver_type": packages[0], "mat_mumps_icntl_14": 100}
 
 
-def rigid_body_modes(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
-    """Return the translations and rotations, which multigrid needs for elasticity."""
+def is_lagrange(space: fem.FunctionSpace) -> bool:
+    """Tell whether a space is continuous and not mixed, as algebraic multigrid needs it."""
+    element = space.ufl_element()
+    return not element.is_mixed and element.sobolev_space == ufl.H1
+
+
+def set_rigid_body_modes(space: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
+    """If a space is one of displacements, give its matrix the near-null space for multigrid."""
     axes, mesh = space.mesh.geometry.dim, space.mesh
-    centre = bounding_box(mesh, np.arange(cell_counts(mesh)[0])).mean(axis=0)[:, None]
+    if not (space.dofmap.index_map_bs == axes > 1 and is_lagrange(space)):
+        return
+    centre = bounding_box(mesh, mesh.topology.dim, np.arange(cell_counts(mesh)[0])).mean(axis=0)[
+        :, None
+    ]
     # Interpolated, since the degrees of freedom need not be values at points.
     fields = [lambda x, i=i: np.eye(axes)[:, [i]] + 0 * x[:axes] for i in range(axes)]
     for i, j in combinations(range(axes), 2):
@@ -75,9 +84,28 @@ def rigid_body_modes(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullS
         vector.normalize()
         vectors.append(vector)
     modes = PETSc.NullSpace().create(vectors=vectors, comm=matrix.comm)
-    for vector in vectors:
-        vector.destroy()
-    return modes
+    matrix.setNearNullSpace(modes)
+    for item in (modes, *vectors):
+        item.destroy()
+
+
+def block_index_sets(unknowns: Unknowns, options: Mapping[str, Any]) -> dict[str, Array]:
+    """If the options split the blocks, return each one's owned unknowns by DOLFINx's name."""
+    if options.get("pc_type") != "fieldsplit" or len(unknowns.parts) == 1:
+        return {}
+    owned, first = owned_size(unknowns.space), unknowns.space.dofmap.index_map.local_range[0]
+    return {
+        f"{part.name}_{i}" if part.name != "f" else str(i): first + np.sort(places[places < owned])
+        for i, (part, places) in enumerate(zip(unknowns.parts, unknowns.places))
+    }
+
+
+def set_blocks(ksp: PETSc.KSP, blocks: Mapping[str, Array]) -> None:
+    """Tell a solver's preconditioner which unknowns make up each block."""
+    for name, indices in blocks.items():
+        index_set = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=ksp.comm)
+        ksp.getPC().setFieldSplitIS((name, index_set))
+        index_set.destroy()
 
 
 def checked_options(options: Any) -> dict[str, Any]:

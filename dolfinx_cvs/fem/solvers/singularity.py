@@ -13,10 +13,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.solvers.petsc import SolverError
+from dolfinx_cvs.models.errors import SolverError
 
 LOST = 1e-6  # a solver that gives back all but this much of a vector has lost no null vector of it
-PASSES = 3
+PASSES = 3  # each gains at least the digits of SOLVED, which three take to LOST
 SOLVED = 1e-2  # the relative residual that is accepted of a user's solver
 NULL_RESIDUAL = 1e-7  # against that of a random vector; allows for a loose iterative solver
 UNMOVED = 1e-7  # an output's change along a null vector, against that along a random one

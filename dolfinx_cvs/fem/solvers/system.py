@@ -15,16 +15,24 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Pattern
 from dolfinx_cvs.fem.meshes import mesh_comm
 from dolfinx_cvs.fem.solvers.matrix import Matrix
+from dolfinx_cvs.fem.solvers.null_space import NullSpace
 from dolfinx_cvs.fem.solvers.petsc import (
     PREFIX,
-    SolverError,
     direct_options,
     options_set,
     reason_name,
+    set_blocks,
 )
 from dolfinx_cvs.fem.solvers.singularity import null_vector
+from dolfinx_cvs.models.errors import SolverError
+from dolfinx_cvs.runtime.parallel import summed
 
-TIGHT = 1e-13
+TIGHT = 1e-13  # as near to a direct solve as an iteration comes
+BALANCED = 1e-6  # of a load: what may be left at the pins, where all other errors add up
+UNBALANCED = (
+    "the load is not in the range of the singular operator, so there is no solution; the operator "
+    "is not symmetric, so nullspace does not tell which part of the load to remove"
+)
 
 
 @dataclass
@@ -61,10 +69,12 @@ class LinearSystem:
         fixed: Which local unknowns are constrained.
         nominal: The entries of the nominal matrix.
         renumber: In serial, number the unknowns so that PETSc's own factors stay sparse.
+        null_space: The null space of all its matrices, if they have one.
 
     Attributes:
         strategy: How systems are solved.
         fallback: What is tried when that fails.
+        blocks: The unknowns of each block, for a preconditioner that splits them.
     """
 
     def __init__(
@@ -74,6 +84,7 @@ class LinearSystem:
         fixed: Array,
         nominal: Array,
         renumber: bool = False,
+        null_space: NullSpace | None = None,
     ) -> None:
         self.space, self.pattern = space, pattern
         self.comm = mesh_comm(space.mesh)
@@ -82,7 +93,10 @@ class LinearSystem:
         self._fixed = np.flatnonzero(fixed)
         self._ghosted = fem.create_vector(space)
         self.renumbered = renumber
-        self._operator = Matrix(space, pattern, fixed, nominal, renumber)
+        self.null_space = null_space
+        self.blocks: Mapping[str, Array] = {}
+        held = fixed if null_space is None else fixed | null_space.pinned
+        self._operator = Matrix(space, pattern, held, nominal, renumber)
         self.matrix, self._place = self._operator.petsc, self._operator.place
         self._x, self._b, self._work, self._scaling, self.diagonal = (
             self.matrix.createVecRight() for _ in range(5)
@@ -100,6 +114,7 @@ class LinearSystem:
     def load(self, entries: Array) -> None:
         """Refill the matrix."""
         self._loaded, self._is_scaled = entries, False
+        self._proven: Strategy | None = None
         self._operator.fill(entries)
 
     def keep_as_nominal(self) -> None:
@@ -130,6 +145,7 @@ class LinearSystem:
         guess: Array | None = None,
         transpose: bool = False,
         strategy: Strategy | None = None,
+        trust_factors: bool = False,
     ) -> Array:
         """Solve with the present matrix.
 
@@ -139,24 +155,53 @@ class LinearSystem:
                 Without it, the solve is to full precision.
             transpose: Solve with the transposed matrix.
             strategy: Use this strategy alone.
+            trust_factors: Skip the check of a direct solve whose factors have passed one already.
 
         Raises:
             SolverError: If neither the strategy nor its fallback gives a solution.
         """
         rhs = self.accumulate(contributions)[: self.owned] * self._operator.scale
+        if (null := self.null_space) is not None:
+            rhs = null.removed(rhs) if null.is_left or transpose else rhs
+            rhs[null.pinned[: self.owned]] = 0.0
+            guess = None if guess is None else null.vanishing_at_pins(guess)
         try:
-            return self._solve(strategy or self.strategy, rhs, guess, transpose)
+            solution = self._solve(strategy or self.strategy, rhs, guess, transpose, trust_factors)
         except SolverError:
             if strategy or self.fallback is None:
                 raise
-            return self._solve(self.fallback, rhs, None, transpose)
+            solution = self._solve(self.fallback, rhs, None, transpose, False)
+        return null.removed(solution) if null and (null.is_left or not transpose) else solution
 
-    def _solve(self, strategy: Strategy, rhs: Array, guess: Array | None, transpose: bool) -> Array:
+    def imbalance(self, contributions: Array) -> float:
+        """Return the share of a load that is removed from it, since it lies in the null space."""
+        if self.null_space is None or not self.null_space.is_left:
+            return 0.0
+        load, vectors = self.accumulate(contributions), self.null_space.vectors
+        gross = summed(self.comm, np.abs(vectors) @ np.abs(load))
+        return float(
+            (np.abs(self.null_space.components(load)) / np.where(gross > 0, gross, 1.0)).max()
+        )
+
+    def check_balance(self, contributions: Array, solution: Array) -> None:
+        """Check the equations of the pinned unknowns, where no part of the load can be removed."""
+        if self.null_space is None or self.null_space.is_left:
+            return
+        residual = self.accumulate(contributions - self.pattern.matrix(self._loaded) @ solution)
+        sizes = residual[self.null_space.pinned], self.accumulate(contributions)
+        left, load = summed(self.comm, [np.abs(values).sum() for values in sizes])
+        if left > max(BALANCED, 10 * self.strategy.rtol) * load:
+            raise SolverError(UNBALANCED)
+
+    def _solve(
+        self, strategy: Strategy, rhs: Array, guess: Array | None, transpose: bool, trust: bool
+    ) -> Array:
         """Solve for an owned, scaled right-hand side by one strategy, and check the solution."""
         x, b = self._x, self._b
         scaling = self._rescale(strategy.scaled)
         b.array[self._place] = rhs
-        b.array[:] *= scaling
+        if strategy.scaled:
+            b.array[:] *= scaling
         start: Array | float = 0.0
         if guess is not None and strategy.options["ksp_type"] != "preonly":
             # Solving for the correction spares PETSc a preconditioned norm of the whole load.
@@ -181,11 +226,14 @@ class LinearSystem:
             raise SolverError(f"PETSc rejects its options or a singular system: {error}") from error
         if strategy.ksp.getConvergedReason() <= 0:
             self._fail(f"PETSc stopped with {reason_name(strategy.ksp)}")
-        if not strategy.nominal:  # there, the preconditioned residual is the better measure
+        proven = trust and self._proven is strategy and strategy.options["ksp_type"] == "preonly"
+        # An iteration on the nominal factors has a better measure, its preconditioned residual.
+        if not (strategy.nominal or proven):
             (self.matrix.multTranspose if transpose else self.matrix.mult)(x, self._work)
             self._work.axpy(-1.0, b)
             if not (residual := self._work.norm() / size) <= strategy.acceptable:
                 self._fail(f"the solution leaves a relative residual of {residual:.1e}")
+            self._proven = strategy
         return self.spread(start + (x.array_r * scaling)[self._place])
 
     def distrust_trials(self) -> None:
@@ -240,6 +288,7 @@ class LinearSystem:
                 strategy.ksp.setOperators(self.matrix, self._nominal if strategy.nominal else None)
                 strategy.ksp.setTolerances(rtol=rtol)
                 strategy.ksp.setFromOptions()
+                set_blocks(strategy.ksp, self.blocks)
             ksp = strategy.ksp
             if strategy.nominal:
                 ksp.setTolerances(rtol=rtol)

@@ -14,26 +14,27 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-import ufl
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.solvers.petsc import SolverError, direct_options, rigid_body_modes
+from dolfinx_cvs.fem.solvers.petsc import direct_options, is_lagrange, set_rigid_body_modes
 from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs
 from dolfinx_cvs.fem.solvers.system import LinearSystem, Strategy
 from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.models.errors import SolverError
 
 # Unknowns from which multigrid beats a factorisation, and up to which PETSc's own factors are
 # applied and computed faster than those of MUMPS; by the dimension of the mesh.
 MULTIGRID_FROM = {1: np.inf, 2: 1_000_000, 3: 50_000}
 NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 300_000, 3: 6_000}
 NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 15_000, 3: 1_500}
-TRIALS = 3
-FEW_OUTPUTS = 16
-MOST_SLOPES = 32
-STEP = 0.01
-ALWAYS_DIRECT = 2_000
-MOST_ITERATIONS = 60
+LONGER_DIRECT = 4  # times those unknowns where a sample reuses its factors, which then fit in 5 GB
+TRIALS = 3  # draws besides the nominal one; each costs a factorisation
+FEW_OUTPUTS = 16  # more are a curve or a field, some of whose values hardly move
+MOST_SLOPES = 32  # variables, beyond which the linear warm start costs an iteration itself
+STEP = 0.01  # in a variable, for the warm start's slope; it need only be right to a percent
+ALWAYS_DIRECT = 2_000  # unknowns, under which an iteration's overhead exceeds a factorisation
+MOST_ITERATIONS = 60  # a draw that needs more is far from the nominal one, as others then are
 TOLERANCES = tuple(10.0**-digits for digits in (3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 11, 12))
 OUTPUT_ERROR = 2e-9  # of the output's spread
 USERS_OPTIONS, MULTIGRID = "the user's options", "conjugate gradients with algebraic multigrid"
@@ -86,7 +87,9 @@ def tune(
     nominal: Trial,
     trial_at: Callable[[Array], Trial],
     smooth: Callable[[Array], Array],
-    options: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    steps: int,
+    reuses_factors: bool,
 ) -> WarmStart | None:
     """Set the strategy of a system that holds the nominal matrix, and return its warm start.
 
@@ -96,16 +99,15 @@ def tune(
         trial_at: Assembles any draw.
         smooth: Zeroes the variables in which the coefficients are not differentiable.
         options: The user's options for PETSc.
+        steps: The solves of a sample. The trials are its first step.
+        reuses_factors: Whether they all have one matrix.
     """
     trials = [trial_at(theta) for theta in RandomDraws(0, "trials", len(nominal.theta))(0, TRIALS)]
     system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
     space, tdim = system.space, system.space.mesh.topology.dim
     positive = system.diagonal.min()[1] > 0
-    elastic = space.dofmap.index_map_bs == space.mesh.geometry.dim > 1 and _is_lagrange(space)
-    if elastic and not system.renumbered:
-        modes = rigid_body_modes(space, system.matrix)
-        system.matrix.setNearNullSpace(modes)
-        modes.destroy()
+    if not system.renumbered:
+        set_rigid_body_modes(space, system.matrix)
     if options:
         default = {"ksp_type": "gmres"}
         system.strategy = Strategy(USERS_OPTIONS, default | dict(options), acceptable=1e-2)
@@ -114,10 +116,10 @@ def tune(
 
     robust = system.strategy
     if (
-        system.size >= MULTIGRID_FROM[tdim]
+        system.size >= MULTIGRID_FROM[tdim] * (LONGER_DIRECT if reuses_factors else 1)
         and system.symmetric
         and positive
-        and _is_lagrange(space)
+        and is_lagrange(space)
     ):
         multigrid = {"ksp_type": "cg", "ksp_max_it": 500, "pc_type": "gamg"}
         multigrid["pc_gamg_reuse_interpolation"] = True
@@ -129,7 +131,9 @@ def tune(
         native = system.renumbered and positive and system.size <= limits[tdim]
         return direct_options(system.symmetric, "natural" if native else None)
 
-    system.strategy = Strategy("refactorisation", direct(NATIVE_FACTOR_UP_TO))
+    system.strategy = Strategy(
+        "refactorisation", direct(NATIVE_SOLVE_UP_TO if reuses_factors else NATIVE_FACTOR_UP_TO)
+    )
     system.fallback = robust
     # A singular system may well have a solution for the load, but not for any load.
     system.solve(np.random.default_rng(system.comm.rank).random(len(nominal.load)))
@@ -137,12 +141,12 @@ def tune(
     if robust.ksp is not None:  # it was needed already
         system.release(system.strategy)
         system.strategy, system.fallback = robust, None
-    if not _affordable_iterations(system):
+    if steps > 1 or not _affordable_iterations(system):
         return None
     system.keep_as_nominal()
     if len(nominal.theta) <= MOST_SLOPES:
-        steps = (trial_at(STEP * unit) for unit in smooth(np.eye(len(nominal.theta))))
-        residuals = (t.load - system.pattern.matrix(t.entries) @ start.nominal for t in steps)
+        moved = (trial_at(STEP * unit) for unit in smooth(np.eye(len(nominal.theta))))
+        residuals = (t.load - system.pattern.matrix(t.entries) @ start.nominal for t in moved)
         start = replace(start, slopes=np.array([system.solve(r) for r in residuals]) / STEP)
     iterative = _cheaper_iteration(system, direct(NATIVE_SOLVE_UP_TO), start, nominal, trials)
     if iterative is None:
@@ -162,11 +166,6 @@ def check_uniqueness(system: LinearSystem, nominal: Trial) -> list[str]:
     return arbitrary_outputs(
         null, solution, lambda x: nominal.outputs(system.spread(x)), system.comm
     )
-
-
-def _is_lagrange(space: Any) -> bool:
-    element = space.ufl_element()
-    return not element.is_mixed and element.sobolev_space == ufl.H1
 
 
 def _is_symmetric(system: LinearSystem, entries: Array) -> bool:

@@ -1,0 +1,145 @@
+"""The controls that a user can derive from a finite element model."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any, Concatenate, ParamSpec, TypeVar
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.controls.expansions import first_order, second_order
+from dolfinx_cvs.controls.perturbation import Intervening, Linear
+from dolfinx_cvs.controls.reduced_model import ReducedModel
+from dolfinx_cvs.inputs.arguments import check_choice, check_whole, shown
+from dolfinx_cvs.models.capabilities import Differentiable, Reducible, Reduction
+from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime.threads import one_blas_thread
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def _builder(
+    function: Callable[Concatenate[Differentiable, P], T],
+) -> Callable[Concatenate[Model, P], T]:
+    """Run a builder on one BLAS thread, and leave the model's coefficients as they were."""
+
+    @functools.wraps(function)
+    def build(model: Model, *arguments: P.args, **keywords: P.kwargs) -> T:
+        if not isinstance(model, Differentiable):
+            raise TypeError(
+                f"controls are derived from a LinearModel or a NonlinearModel, not {shown(model)}"
+            )
+        with one_blas_thread(), model.restore_on_exit():
+            return function(model, *arguments, **keywords)
+
+    return build
+
+
+@_builder
+def derivatives(model: Differentiable) -> tuple[Any, Array, Array]:
+    """Return the response, its gradient and its Hessian in ``theta``, at ``theta = 0``.
+
+    For a vector response, each has one more leading axis.
+    """
+    expansion = model.differentiate()
+    parts = expansion.value, expansion.gradient, expansion.hessian
+    return parts if expansion.shape else (parts[0][0], parts[1][0], parts[2][0])
+
+
+@_builder
+def linear(model: Differentiable) -> Model:
+    """Return the first-order Taylor expansion, at the cost of one adjoint solve."""
+    return Linear(first_order(model.differentiate(), "linear")).with_cost_beside(model)
+
+
+@_builder
+def quadratic(model: Differentiable, *, diagonal: bool = False) -> Model:
+    """Return the second-order Taylor expansion, with the full Hessian or only its diagonal."""
+    expansion = model.differentiate()
+    hessian = expansion.hessian * (np.eye(model.dimension) if diagonal else 1.0)
+    return second_order(
+        expansion, "diagonal " * diagonal + "quadratic", hessian, False
+    ).with_cost_beside(model)
+
+
+@_builder
+def log_linear(model: Differentiable) -> Model:
+    """Return ``r0 exp(g.theta)``, where ``g`` is the gradient of the response's logarithm."""
+    expansion = model.differentiate()
+    relative = expansion.gradient / np.where(expansion.value == 0, 1.0, expansion.value)[:, None]
+    hessian = relative[:, :, None] * expansion.gradient[:, None, :]
+    return second_order(expansion, "log-linear", hessian, True).with_cost_beside(model)
+
+
+@_builder
+def log_quadratic(model: Differentiable) -> Model:
+    """Return ``r0 exp(g.theta + theta.H theta / 2)``, from the derivatives of the logarithm.
+
+    The eigenvalues of ``H`` are limited to 0.06, so that the moments exist.
+    """
+    expansion = model.differentiate()
+    return second_order(expansion, "log-quadratic", expansion.hessian, True).with_cost_beside(model)
+
+
+@_builder
+def intervening(model: Differentiable, kind: int = 2) -> Model:
+    """Return the linear expansion in the intervening variables ``exp(m_k theta_k)``.
+
+    Args:
+        model: The model.
+        kind: With 1, ``m_k`` is the mean variability that variable ``k`` gives its coefficient,
+            with the sign of the gradient (Acevedo's thesis, 2.1.2.1). With 2, it matches the
+            Hessian's diagonal, up to three times that variability (the 2024 paper, appendix B).
+    """
+    kind = check_whole("kind", kind, 1, 2)
+    expansion = model.differentiate()
+    gradient, variability = expansion.gradient, expansion.variability()
+    exponents = np.sign(gradient) * variability
+    if kind == 2:
+        diagonal = np.einsum("oii->oi", expansion.hessian)
+        exponents = np.clip(
+            diagonal / np.where(gradient, gradient, np.inf), -3 * variability, 3 * variability
+        )
+    arrays = first_order(expansion, "intervening " + "I" * kind) | {"exponents": exponents}
+    return Intervening(arrays).with_cost_beside(model)
+
+
+@_builder
+def reduced(
+    model: Differentiable,
+    *,
+    basis: str = "sensitivity",
+    order: int = 1,
+    adjoint: bool = True,
+    size: int | None = None,
+    patches: int | None = None,
+) -> Model:
+    """Return a reduced-order model of a :class:`LinearModel`. Its moments are sampled.
+
+    Args:
+        model: The model.
+        basis: ``"sensitivity"`` spans the nominal solution and its derivatives; ``"greedy"`` adds
+            the solutions of the draws with the largest residuals; ``"both"`` does one, then the
+            other.
+        order: With 2, the sensitivities include the second derivative in each variable.
+        adjoint: Add adjoint solutions, which keep the output's error quadratic.
+        size: The most basis vectors. By default sensitivities are compressed to 40, and the
+            greedy search stops at 12, or at 18 if no parameter is a field.
+        patches: The most patches of cells on which to evaluate fields; by default 12 for each
+            variable, from 100 to 400. Scalar parameters are decomposed exactly.
+
+    Raises:
+        ValueError: If the forms do not depend on the parameters through pointwise factors, or an
+            output is an expression or an extreme.
+    """
+    check_choice("basis", basis, ("sensitivity", "greedy", "both"))
+    order = check_whole("order", order, 1, 2)
+    size = None if size is None else check_whole("size", size, 1)
+    patches = None if patches is None else check_whole("patches", patches, 1)
+    if not isinstance(model, Reducible):
+        raise TypeError("a reduced model needs a LinearModel")
+    arrays = model.project(model.differentiate(), Reduction(basis, order, adjoint, size, patches))
+    return ReducedModel(arrays, model.marginals).with_cost_beside(model)

@@ -1,0 +1,39 @@
+"""The expansions that follow from a model's derivatives."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.controls.perturbation import Quadratic
+from dolfinx_cvs.models.capabilities import Derivatives
+from dolfinx_cvs.models.errors import NotDifferentiableError
+
+
+def first_order(derivatives: Derivatives, name: str) -> dict[str, Any]:
+    """Return the arrays that all expansions share."""
+    if not np.isfinite(derivatives.gradient).all():
+        raise NotDifferentiableError("the output has no finite gradient at theta = 0")
+    shape = np.array(derivatives.shape, dtype=int)
+    return {
+        "name": name,
+        "shape": shape,
+        "value": derivatives.value,
+        "gradient": derivatives.gradient,
+    }
+
+
+def second_order(
+    derivatives: Derivatives, name: str, hessian: Array, logarithmic: Any
+) -> Quadratic:
+    """Return the quadratic expansion of each output, or of its logarithm where that is asked."""
+    value, gradient = derivatives.value, derivatives.gradient
+    if np.any(logarithmic & (value == 0)):
+        raise ValueError(
+            "a logarithmic control needs a response of one sign, not zero at theta = 0"
+        )
+    if not np.isfinite(hessian).all():
+        raise NotDifferentiableError("the output has no finite Hessian at theta = 0")
+    rate = np.where(logarithmic, 1 / np.where(value == 0, 1.0, value), 0.0)
+    hessian = hessian - (rate[:, None] * gradient)[:, :, None] * gradient[:, None, :]
+    return Quadratic(first_order(derivatives, name) | {"hessian": hessian, "rate": rate})

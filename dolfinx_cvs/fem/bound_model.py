@@ -1,0 +1,117 @@
+"""What all models share whose draws set a user's Functions and Constants."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, NoReturn, Self
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.binding.binding import Binding
+from dolfinx_cvs.fem.binding.field_review import review_field
+from dolfinx_cvs.fem.coefficients import Snapshot, StartingValues, values_of
+from dolfinx_cvs.fem.outputs.collection import Outputs
+from dolfinx_cvs.models.model import Model, NodesByName, Review, checked_draws
+from dolfinx_cvs.models.responses import NamedShapes
+
+
+class BoundModel(Model):
+    """A model made of a binding, the values that a sample starts from, and outputs."""
+
+    comm: Any
+    _outputs: Outputs | None = None
+
+    def __init__(
+        self,
+        binding: Binding,
+        starting_values: StartingValues,
+        name: str | None,
+        cost: float | None,
+    ) -> None:
+        self._binding, self._starting_values, self.comm = binding, starting_values, binding.comm
+        super().__init__(binding.dimension, name=name, cost=cost, batch_size=1)
+
+    def physical(self, theta: Array) -> list[Array]:
+        """Return, for each parameter in turn, its local values for a batch of draws."""
+        rows = []
+        for draw in checked_draws(theta, self.dimension):
+            self._binding.assign(draw)
+            rows.append([values_of(c).copy() for c in self._binding.coefficients])
+        return [np.array(column) for column in zip(*rows)]
+
+    @contextmanager
+    def restore_on_exit(self) -> Iterator[None]:
+        """Put back all that solving changes: the next model may start from it or hold it fixed."""
+        with ExitStack() as stack:
+            stack.enter_context(self._starting_values.during_run())
+            stack.callback(Snapshot.of([*self._binding.coefficients, *self._changed()]).restore)
+            stack.callback(self._report_at_own_nodes)
+            yield
+
+    def _report_at_own_nodes(self) -> None:
+        if self._outputs is not None:
+            self._outputs.report_at_own_nodes()
+
+    def review(self) -> Review:
+        """Say what the fields are like on this mesh, and if starting values have changed."""
+        review = Review(warnings=list(self._starting_values.warnings))
+        for slot in self._binding.slots:
+            if slot.is_field:
+                review_field(slot, self._binding.place(slot.coefficient), review)
+        return review
+
+    def untruncated(self) -> Model | None:
+        """If fields were truncated by default, return the model with them whole."""
+        return _Untruncated(self) if self._binding.inputs.truncated_by_default else None
+
+    def named_shapes(self) -> NamedShapes:
+        """Return the named outputs, if there are any."""
+        return self._outputs.named_shapes() if self._outputs else {}
+
+    def field_nodes(self) -> NodesByName:
+        """Return the nodes of the outputs that are fields."""
+        return self._outputs.field_nodes() if self._outputs else {}
+
+    def report_at(self, nodes: NodesByName) -> None:
+        """Report fields at another model's nodes, unless the user has chosen theirs."""
+        if self._outputs:
+            self._outputs.report_at(nodes)
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError(
+            f"a {type(self).__name__} holds a mesh, which DOLFINx cannot pickle. Its fields, "
+            "controls and results can be pickled; to send the model, send a function that builds it"
+        )
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    @abstractmethod
+    def _changed(self) -> list[Any]:
+        """Return what a sample changes, besides the parameters."""
+
+
+class _Untruncated(Model):
+    """A model whose last variable picks what its truncated fields lack."""
+
+    def __init__(self, model: BoundModel) -> None:
+        super().__init__(model.dimension + 1, name=model.name, batch_size=1)
+        self._model, self.comm = model, model.comm
+
+    def evaluate(self, theta: Array) -> Array:
+        responses, binding = [], self._model._binding
+        try:
+            for draw in theta:
+                binding.completion = draw[-1]
+                responses.append(self._model(draw[None, :-1]))
+        finally:
+            binding.completion = 0.0
+        return np.concatenate(responses)
+
+    def named_shapes(self) -> NamedShapes:
+        return self._model.named_shapes()

@@ -1,0 +1,105 @@
+"""What a finite element model needs of a solver."""
+
+from __future__ import annotations
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Self
+
+import ufl
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.binding.binding import Binding
+from dolfinx_cvs.fem.coefficients import Snapshot
+from dolfinx_cvs.fem.solvers.constraints import Constraints
+from dolfinx_cvs.fem.solvers.stepping import Stepping
+from dolfinx_cvs.fem.solvers.system import LinearSystem
+from dolfinx_cvs.fem.unknowns import Unknowns
+from dolfinx_cvs.models.errors import NotDifferentiableError
+from dolfinx_cvs.models.model import Review
+
+
+@dataclass(frozen=True)
+class Context:
+    """What a solver may use of the rest of its model, to tune and to check itself.
+
+    Attributes:
+        binding: Writes draws into the coefficients.
+        outputs: Returns the outputs for the present solution.
+        fixed_values: Returns all of the user's numbers that a sample reads and does not write.
+    """
+
+    binding: Binding
+    outputs: Callable[[], Array]
+    fixed_values: Callable[[], Snapshot]
+
+
+class Solver(ABC):
+    """Solves for the present values of the coefficients. Every method is collective.
+
+    A sample is :meth:`reset`, the binding's ``assign``, and then :meth:`solve`.
+
+    Attributes:
+        unknowns: The solution.
+        constraints: The Dirichlet conditions.
+        stepping: The steps of a sample, and its history.
+        forms: The UFL forms of the equations.
+        remarks: What the solver has found out that a result should say.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        constraints: Constraints,
+        stepping: Stepping,
+        forms: list[ufl.Form],
+    ) -> None:
+        self.unknowns, self.constraints, self.stepping = unknowns, constraints, stepping
+        self.forms = forms
+        self.remarks = Review()
+        self.forget()
+
+    def forget(self) -> None:  # noqa: B027
+        """Take the state of a solver that has never been prepared, without freeing anything."""
+
+    def fresh(self) -> Self:
+        """Return a solver of the same problem that has PETSc objects of its own."""
+        twin = copy.copy(self)
+        twin.forget()
+        return twin
+
+    def prepare(self, context: Context) -> None:  # noqa: B027
+        """Get ready for a run, in which the coefficients that are held fixed do not change."""
+
+    def ensure_ready(self, context: Context) -> None:  # noqa: B027
+        """Get ready for one call, at the least cost."""
+
+    def reset(self) -> None:
+        """Put back the values that a sample starts from."""
+        self.stepping.starting_values.restore()
+
+    @abstractmethod
+    def solve(self, context: Context, theta: Array | None) -> Iterator[bool]:
+        """Solve each step in turn, and yield whether it is the last.
+
+        Args:
+            context: The rest of the model.
+            theta: The draw, if the solution need only be as precise as the outputs require.
+        """
+
+    def close(self) -> None:  # noqa: B027
+        """Free the PETSc objects."""
+
+    def definition(self) -> list[Any]:
+        """Return what, besides the forms and the steps, decides the solution on this rank."""
+        return [self.constraints.fixed]
+
+    def residual(self) -> ufl.Form:
+        """Return the form that vanishes at the solution of the last step."""
+        raise NotDifferentiableError("this model's solver has no residual to differentiate")
+
+    def linearised(self) -> LinearSystem:
+        """Return the system of the linearisation at the present solution."""
+        raise NotDifferentiableError("this model's solver has no linearisation")

@@ -1,0 +1,245 @@
+"""Solving a linear problem, once or step by step, with as few factorisations as it allows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import ufl
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.assembly import LocalForm, MappedForm, Pattern
+from dolfinx_cvs.fem.coefficients import Snapshot, is_among
+from dolfinx_cvs.fem.forms import inputs_of, total, with_fixed_quadrature
+from dolfinx_cvs.fem.solvers import tuning
+from dolfinx_cvs.fem.solvers.assemblers import Assembler, Assemblers, SteppedLoad
+from dolfinx_cvs.fem.solvers.constraints import Constraints
+from dolfinx_cvs.fem.solvers.interface import Context, Solver
+from dolfinx_cvs.fem.solvers.null_space import NullSpace
+from dolfinx_cvs.fem.solvers.petsc import block_index_sets
+from dolfinx_cvs.fem.solvers.stepping import Stepping
+from dolfinx_cvs.fem.solvers.system import LinearSystem
+from dolfinx_cvs.fem.solvers.tuning import Trial, WarmStart
+from dolfinx_cvs.fem.unknowns import Unknowns
+from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.models.errors import SolverError
+from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.runtime.threads import one_blas_thread
+
+NOTED_IMBALANCE = 1e-3  # of a load; less is the error of its quadrature
+
+
+class LinearSolver(Solver):
+    """Solves ``a(u, v) = L(v)``.
+
+    Args:
+        a: The bilinear form, on the whole space.
+        load: The linear form.
+        unknowns: The solution.
+        constraints: The Dirichlet conditions.
+        stepping: The steps of a sample.
+        options: The user's options for PETSc.
+        null_space: The operator's null space, if the user has declared one.
+
+    Attributes:
+        pattern: The layout of the operator's local entries.
+    """
+
+    def __init__(
+        self,
+        a: ufl.Form,
+        load: ufl.Form,
+        unknowns: Unknowns,
+        constraints: Constraints,
+        stepping: Stepping,
+        options: Mapping[str, Any],
+        null_space: NullSpace | None,
+    ) -> None:
+        if a.empty():
+            raise ValueError("a must be a bilinear form, and is empty")
+        if any(map(unknowns.includes, inputs_of([a, load]))):
+            raise ValueError(
+                "a and L must not contain the solution u: use NonlinearModel, or for the solution "
+                "of the step before a Function of its own, with history={u_old: u}"
+            )
+        super().__init__(unknowns, constraints, stepping, [a, load])
+        self._options, self._null_space = options, null_space
+        self._kernels = LocalForm(a, unknowns.space), LocalForm(load, unknowns.space)
+        assert self._kernels[0].pattern is not None
+        self.pattern: Pattern = self._kernels[0].pattern
+        fixed, rows, columns = constraints.fixed, self.pattern.rows, self.pattern.columns
+        places = np.flatnonzero(fixed[columns] & ~fixed[rows])
+        self._coupling = places, rows[places], columns[places]
+
+    @property
+    def description(self) -> str:
+        """How samples are assembled and solved, in words."""
+        assembly = "a sparse map" if isinstance(self._operator, MappedForm) else "kernels"
+        return f"assembly by {assembly}, solves by {self.system.strategy.name}"
+
+    @property
+    def system(self) -> LinearSystem:
+        """The PETSc objects of a solver that is ready."""
+        assert self._system is not None
+        return self._system
+
+    def forget(self) -> None:
+        """Take the state of a solver that has never been prepared."""
+        self._system: LinearSystem | None = None
+        self._tuned_for: Snapshot | None = None
+        self._start: WarmStart | None = None
+
+    def prepare(self, context: Context) -> None:
+        """Precompute the assembly and choose the solver, unless nothing has changed."""
+        if self._system is not None and self._is_tuned():
+            return
+        self.close()
+        binding, steps = context.binding, len(self.stepping.steps)
+        with one_blas_thread():
+            self._begin(context, RandomDraws(0, "assembly", binding.dimension)(0, 1)[0])
+            assemblers = Assemblers(binding.coefficients, self.stepping)
+            self._operator: Assembler = assemblers.fastest(self._kernels[0])
+            self._load = (
+                assemblers.stepped_load(self._kernels[1])
+                if steps > 1
+                else SteppedLoad(assemblers.fastest(self._kernels[1]), True, [])
+            )
+            trial_at, space = partial(self._trial, context), self.unknowns.space
+            nominal = trial_at(np.zeros(binding.dimension))
+            renumber = not self._options and tuning.suits_native_factors(space)
+            system = LinearSystem(
+                space,
+                self.pattern,
+                self.constraints.fixed,
+                nominal.entries,
+                renumber,
+                self._null_space,
+            )
+            system.blocks = block_index_sets(self.unknowns, self._options)
+            reused = steps > 1 and not self._changing_inputs()
+            smooth = binding.inputs.without_remainders
+            try:
+                self._start = tuning.tune(
+                    system, nominal, trial_at, smooth, self._options, steps, reused
+                )
+                self.remarks = Review(
+                    self._balance_notes(system, nominal.load),
+                    tuning.check_uniqueness(system, nominal),
+                )
+            except BaseException:
+                system.destroy()
+                raise
+            self._system, self._tuned_for = system, context.fixed_values()
+
+    def ensure_ready(self, context: Context) -> None:
+        """Prepare if need be, and stop trusting the tuning if the user has changed a value."""
+        if self._system is None:
+            self.prepare(context)
+        elif self._tuned_for is not None and not self._is_tuned():
+            # The user may change it before every call, so tuning anew is left to the next run.
+            self._operator, self._load = self._kernels[0], SteppedLoad(self._kernels[1], True, [])
+            self._start = self._tuned_for = None
+            self._system.distrust_trials()
+
+    def solve(self, context: Context, theta: Array | None) -> Iterator[bool]:
+        """Solve each step, and refactorise only if the operator has changed."""
+        stepping, system, u = self.stepping, self.system, self.unknowns.function.x.array
+        guess = None if theta is None or self._start is None else self._start(theta)
+        changing, assembled_for, last = self._changing_inputs(), None, len(stepping.steps) - 1
+        with stepping.sample():
+            self._load.begin()
+            for step in range(last + 1):
+                stepping.enter(step)
+                stepping.update()
+                if assembled_for is None or (changing and self._any_rank(assembled_for.changes())):
+                    entries, assembled_for = self._operator.assemble(), Snapshot.of(changing)
+                    system.load(entries)
+                load, boundary = self._lifted(entries)
+                try:
+                    free = system.solve(load, guess=guess, trust_factors=step > 0)
+                    system.check_balance(load, free)
+                except SolverError as error:
+                    raise SolverError(f"{error}{stepping.place(step)}") if last else error from None
+                guess = None if guess is None else free
+                np.add(free, boundary, out=u)
+                self.unknowns.to_parts()
+                yield step == last
+                stepping.advance()
+
+    def close(self) -> None:
+        """Free the PETSc objects."""
+        if self._system is not None:
+            self._system.destroy()
+        self.forget()
+
+    def definition(self) -> list[Any]:
+        """Add the null space."""
+        return [*super().definition(), self._null_space and self._null_space.vectors]
+
+    def residual(self) -> ufl.Form:
+        """Return ``a(u, v) - L(v)`` for the solution."""
+        a, load = map(with_fixed_quadrature, self.forms)
+        return total([ufl.replace(a, {a.arguments()[1]: self.unknowns.function}), -load])
+
+    def linearised(self) -> LinearSystem:
+        """Return the system, which holds the matrix of the last solve."""
+        return self.system
+
+    def assemble(self) -> tuple[Array, Array, Array]:
+        """Return the local matrix entries, the load less the lifting, and the Dirichlet values."""
+        self._load.begin()
+        entries = self._operator.assemble()
+        return entries, *self._lifted(entries)
+
+    def _lifted(self, entries: Array) -> tuple[Array, Array]:
+        load, boundary = self._load.assemble(), self.constraints.values()
+        if boundary.any():
+            places, rows, columns = self._coupling
+            np.subtract.at(load, rows, entries[places] * boundary[columns])
+        return load, boundary
+
+    def _changing_inputs(self) -> list[Any]:
+        """Return the operator's coefficients that can change from one step to the next."""
+        if len(self.stepping.steps) == 1:
+            return []
+        inputs, state = inputs_of(self.forms[:1]), self.stepping.state()
+        return inputs if self.stepping.has_update else [c for c in inputs if is_among(c, state)]
+
+    def _is_tuned(self) -> bool:
+        return self._tuned_for is not None and not self._any_rank(self._tuned_for.changes())
+
+    def _any_rank(self, flags: list[bool]) -> bool:
+        comm = self.unknowns.comm
+        return any(flags) if comm.size == 1 else bool(comm.allreduce(any(flags)))
+
+    def _begin(self, context: Context, theta: Array) -> None:
+        """Give the coefficients the values of a draw's first step."""
+        self.reset()
+        context.binding.assign(theta)
+        self.stepping.begin()
+        self.stepping.enter(0)
+        self.stepping.update()
+        self.stepping.starting_values.note_as_left()
+
+    def _trial(self, context: Context, theta: Array) -> Trial:
+        self._begin(context, theta)
+        entries, load, boundary = self.assemble()
+        if self._null_space is not None and np.isfinite(
+            self.unknowns.comm.allreduce(entries.sum())
+        ):
+            self._null_space.check(self.pattern.matrix(entries))
+
+        def outputs(free: Array) -> Array:
+            self._begin(context, theta)
+            self.unknowns.function.x.array[:] = free + boundary
+            self.unknowns.to_parts()
+            return context.outputs()
+
+        return Trial(theta, entries, load, outputs)
+
+    def _balance_notes(self, system: LinearSystem, load: Array) -> list[str]:
+        if (share := system.imbalance(load)) < NOTED_IMBALANCE:
+            return []
+        return [f"{share:.1%} of the nominal load lies in the null space, and is removed from it"]

@@ -1,0 +1,76 @@
+"""What a model may offer besides its response. Controls reach a model through these alone."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.marginals import Marginal
+from dolfinx_cvs.models.model import Model
+
+
+class Derivatives(Protocol):
+    """A response and its derivatives at ``theta = 0``, computed when first read. Collective."""
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one response."""
+
+    @property
+    def value(self) -> Array:
+        """The outputs, shape ``(outputs,)``."""
+
+    @property
+    def gradient(self) -> Array:
+        """Shape ``(outputs, dimension)``."""
+
+    @property
+    def hessian(self) -> Array:
+        """Shape ``(outputs, dimension, dimension)``. It may raise ``NotDifferentiableError``."""
+
+    def variability(self) -> Array:
+        """Return the mean relative change that each variable gives its input, up to one."""
+
+
+class Differentiable(Model):
+    """A model that can be expanded about its nominal inputs."""
+
+    @abstractmethod
+    def differentiate(self) -> Derivatives:
+        """Solve the nominal problem, and return its derivatives. Collective.
+
+        Raises:
+            NotDifferentiableError: If this model turns out not to have any.
+        """
+
+
+@dataclass(frozen=True)
+class Reduction:
+    """How to reduce a model; :func:`dolfinx_cvs.controls.reduced` describes the attributes.
+
+    A ``rich`` one has larger default sizes: closer and slower, which pays in a long run.
+    """
+
+    basis: str = "both"
+    order: int = 1
+    adjoint: bool = True
+    size: int | None = None
+    patches: int | None = None
+    rich: bool = False
+
+
+class Reducible(Differentiable):
+    """A model that can be projected on a small basis."""
+
+    @abstractmethod
+    def project(self, derivatives: Derivatives, reduction: Reduction) -> dict[str, Any]:
+        """Return the arrays of a reduced model, from this model's own derivatives. Collective.
+
+        Raises:
+            NotReducibleError: If this model turns out not to allow it.
+        """
+
+    @property
+    @abstractmethod
+    def marginals(self) -> list[Marginal]:
+        """The map to physical values of each input that those arrays refer to."""
