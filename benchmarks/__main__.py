@@ -7,7 +7,9 @@ from dolfinx_cvs.runtime.threads import one_blas_thread
 
 STUDIES = (
     "samples",
+    "steps",
     "efficiency",
+    "examples",
     "scaling",
     "fields",
     "allocation",
