@@ -9,12 +9,12 @@ import ufl
 from checks import assert_within
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from examples import bar
 from scipy import stats
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.fem.solvers import tuning
+from examples import bar
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 PIVOTING = LU | {"mat_mumps_icntl_24": 1}
@@ -94,3 +94,23 @@ def test_the_pressure_of_an_enclosed_flow_is_named(viscosity, enclosed):
     )
     warnings = cvs.estimate(model, [], n=30, seed=1).warnings
     assert any("1 of 2 outputs, from 1 on, depend" in warning for warning in warnings) == enclosed
+
+
+@pytest.mark.parametrize("options", SOLVERS)
+def test_a_singular_system_is_refused_though_the_nominal_output_is_flat(options):
+    for excess in (
+        lambda u: ufl.max_value(u - 50, 0) * dx,
+        lambda u: ufl.min_value(u + 50, 0) * dx,
+    ):
+        with pytest.raises(cvs.SolverError, match="singular, and the response depends"):
+            floating(excess, options).solve()
+
+
+def test_a_load_step_of_zero_is_no_failure():
+    pieces, k, force = bar()
+    residual = ufl.action(pieces.a, pieces.u) - pieces.L
+    given = {"u": pieces.u, "bcs": pieces.bcs, "output": pieces.output, "every_step": True}
+    model = cvs.NonlinearModel(
+        residual, parameters={k: stats.norm(2, 0.1)}, load_steps=(force, [0, 0.5, 1]), **given
+    )
+    assert model(np.zeros((1, 1)))[0] == pytest.approx([0, 0.25, 0.5])

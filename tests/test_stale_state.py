@@ -13,13 +13,13 @@ import ufl
 from checks import assert_within, numbers
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from examples import bar, diffusion, finite_differences, model_of, normals, plain_solve
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
+from examples import bar, diffusion, finite_differences, model_of, normals, plain_solve
 
 
 def cooling():
@@ -291,3 +291,24 @@ def test_an_index_error_in_a_hierarchys_builder_is_not_taken_for_its_end():
         with pytest.raises(IndexError, match="list index"):
             use(levels)
     assert "raised IndexError" in cvs.multilevel(build, rmse=10, seed=1).notes[-1]
+
+
+def test_a_store_notices_another_threshold_in_a_slow_count(tmp_path, monkeypatch):
+    monkeypatch.setattr("dolfinx_cvs.store.identity.CHECK_SECONDS", 0.0)
+
+    def run(limit):
+        model = cvs.FunctionModel(lambda x: x[:, 0] > limit, [stats.norm()])
+        return cvs.estimate(model, n=400, moments=1, seed=1, store=tmp_path)
+
+    run(1.0)
+    with pytest.raises(cvs.StoreError, match="another model"):
+        run(0.5)
+    assert any("can hide a change" in warning for warning in run(1.0 + 1e-9).warnings)
+
+
+def test_a_reaction_force_by_virtual_work_is_not_warned_of():
+    pieces, _, _ = bar()
+    virtual = fem.Function(pieces.u.function_space)
+    virtual.interpolate(lambda x: 1.0 * np.isclose(x[0], 0))
+    reaction = ufl.action(ufl.action(pieces.a, pieces.u) - pieces.L, virtual)
+    assert not model_of(pieces, output=reaction).review().warnings

@@ -6,13 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+import ufl
 from dolfinx import mesh as meshing
-from examples import bar, diffusion, model_of
 from scipy import stats
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.estimation.stored import stored_result
 from dolfinx_cvs.inputs import fields, memory
+from examples import bar, diffusion, model_of
 
 
 def bar_with(kernel, cells=50, law=None, **options):
@@ -132,3 +133,11 @@ def test_all_terms_of_the_eigenproblem_are_still_to_be_had_by_their_number():
         now, _ = bar_with(kernel, terms=field.dimension, resolution=200)
         theta = np.random.default_rng(0).standard_normal((3, field.dimension))
         assert now(theta) == pytest.approx(former(theta), rel=1e-7)
+
+
+def test_few_solves_do_not_vouch_for_an_exceedance():
+    pieces, k, _ = bar()
+    field = cvs.RandomField(cvs.lognormal(1.0, 0.4), cvs.Exponential(0.3))
+    steep = ufl.conditional(pieces.u.dx(0) > 2.5, 1.0, 0.0) * ufl.dx
+    result = cvs.estimate(model_of(pieces, output=steep, parameters={k: field}), [], n=1000, seed=1)
+    assert any("default truncation" in warning for warning in result.warnings)

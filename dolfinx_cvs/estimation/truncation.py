@@ -11,6 +11,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.models.comparison import has_ties
 from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.results.counts import FEW_OUTPUTS
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
@@ -22,7 +23,7 @@ from dolfinx_cvs.statistics.estimator import Moments
 # of few solves or with a small budget gets three.
 DRAWS, FEW_DRAWS = 6, 3
 SHORT_RUN, SMALL_BUDGET = 60, 200
-SIGNS = np.array([0.0, 1.0, -1.0])
+SIGNS = np.array([0.0, 1.0, -1.0])  # no remainder, one, and its negative
 SOLVER_ERROR = 1e-7  # of an output; a smaller change is no effect of the field
 SHARE_OF_OUTPUTS = 0.1  # of a curve or a field, that must be affected
 
@@ -80,8 +81,15 @@ class PairedSolves:
         )
         which = f"for output {worst}, " * (len(affected) > 1)
         found = f"by {self.solves} paired solves, {which}the whole field would change {changes}"
-        if affected.mean() > (SHARE_OF_OUTPUTS if len(affected) > FEW_OUTPUTS else 0.0):
+        share = SHARE_OF_OUTPUTS if len(affected) > FEW_OUTPUTS else 0.0
+        if affected.mean() > share:
             return Review(warnings=[f"the default truncation biases the result: {found}. {REMEDY}"])
+        varies = moments.errors[:, 0] > SOLVER_ERROR * moments.magnitudes[:, 0]
+        if (varies & has_ties(self.responses[:, 0])).mean() > share:
+            cause = (
+                "an output is mostly the same, as an exceedance is, and few solves do not see it"
+            )
+            return PairedSolves(self.responses, cause).review(moments)
         return Review(notes=[found])
 
     def _effects(self, moments: Moments) -> Array:

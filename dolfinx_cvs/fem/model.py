@@ -151,7 +151,8 @@ class FiniteElementModel(BoundModel, Differentiable):
         """Add what the solver has found, and what is held fixed. Collective."""
         review = super().review()
         review.notes += self._solver.remarks.notes
-        review.warnings += self._solver.remarks.warnings + self._unused
+        review.warnings += self._solver.remarks.warnings + self._solver.stepping.warnings
+        review.warnings += self._unused
         functions = [c for c in self._held_fixed() if isinstance(c, fem.Function)]
         review.held_fixed = [function.name for function in functions]
         if functions:
@@ -211,19 +212,17 @@ class FiniteElementModel(BoundModel, Differentiable):
         return Snapshot([*((array, slice(None)) for array in arrays), *untouched])
 
     def _detached(self, functions: list[fem.Function]) -> list[fem.Function]:
-        """Return the functions that stand in no equation, but in an output's term without ``u``."""
+        """Return the functions that stand in no equation, and in no output's term with ``u``."""
         terms = []
         for source in self._outputs.sources:
             is_form = isinstance(source, ufl.Form)
             terms += [ufl.Form([i]) for i in source.integrals()] if is_form else [source]
-        live, in_equations = self._changed(), inputs_of(self._equations())
-        includes, detached = self._solver.unknowns.includes, []
+        live = [c for c in self._changed() if isinstance(c, fem.Function)]
+        attached = inputs_of(self._equations())
         for inputs in (inputs_of([term]) for term in terms):
-            if not any(
-                includes(c) or (isinstance(c, fem.Function) and is_among(c, live)) for c in inputs
-            ):
-                detached += inputs
-        return [f for f in functions if is_among(f, detached) and not is_among(f, in_equations)]
+            if any(self._solver.unknowns.includes(c) or is_among(c, live) for c in inputs):
+                attached += inputs
+        return [f for f in functions if not is_among(f, attached)]
 
     def _check_parameters(self) -> list[str]:
         """Refuse parameters that cannot have an effect; return warnings where that is unsure."""

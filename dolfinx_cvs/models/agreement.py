@@ -16,6 +16,10 @@ from dolfinx_cvs.runtime.parallel import collectively
 ATTEMPTS = 3  # draws to try, since a model may rightly fail on some
 # A model that is known to be written differently is tried on more draws while that is quick.
 QUICK_SECONDS, GROWTH, MOST_DRAWS = 0.005, 8, 4096
+# An indicator with noise of its own passes for noiseless so many times once in a million.
+REPEATS = 8
+# Times a draw, to find another response of a function that is mostly flat, as an indicator is.
+FAR_SCALES = (1, 2, -2, 3, -3, 4, -4, 6, -6)
 OTHER_PARTITION = 1e-3  # what a loose iterative solver may differ by between teams of unequal size
 
 REMEDY = (
@@ -51,10 +55,10 @@ def check_ranks_agree(comm: Comm, model: Model) -> list[str]:
         return []  # the run itself reports the failures
     if all(undeclared) and any(hidden):
         probe.check_independent(responses[:1])
-    if written_differently and not responses.any():
+    if written_differently and (responses == responses[0].round()).all():
         return [
             f"the ranks' copies of {model.name} refer to different values, and their trial draws "
-            f"all gave zero, which leaves open whether they are one model. {REMEDY}"
+            f"all gave one whole number, which leaves open whether they are one model. {REMEDY}"
         ]
     return []
 
@@ -86,20 +90,27 @@ class _Probe:
 
     def check_independent(self, response: Array) -> None:
         """Check that what one rank is asked does not change what another answers."""
-        comm, same, other = self._comm, self._theta(0, 1), self._theta(1, 2)
-        mixed = self._evaluate(other if comm.rank else same)
-        # Rank 0 should answer as before, and the others should not.
-        if mixed is None or not comm.allreduce(self._same(response, mixed) == bool(comm.rank)):
-            return
-        others, again = self._evaluate(other), self._evaluate(same)
-        if others is None or again is None or comm.allreduce(not self._same(response, again)):
-            return  # too noisy to tell
-        if comm.allreduce(not self._same(others if comm.rank else again, mixed)):
-            raise ValueError(
-                f"the response of {self._model.name} on one rank depends on the draws of the "
-                "others, as it does when they share a mesh. Pass that mesh's communicator, as in "
-                "FunctionModel(f, inputs, comm=mesh.comm), or build the mesh on MPI.COMM_SELF"
-            )
+        comm, same = self._comm, self._theta(0, 1)
+        for i, scale in enumerate(FAR_SCALES):
+            other = scale * self._theta(1 + (i + 1) // 2, 2 + (i + 1) // 2)
+            unequal = other if comm.rank else same
+            if (mixed := self._evaluate(unequal)) is None:
+                continue
+            # Rank 0 should answer as before, and the others should not.
+            if not comm.allreduce(self._same(response, mixed) == bool(comm.rank)):
+                return
+            if (others := self._evaluate(other)) is None:
+                continue
+            expected = others if comm.rank else response
+            if comm.allreduce(not self._same(expected, mixed)):
+                if not self._always((same, response), (other, others), (unequal, mixed)):
+                    return  # too noisy to tell
+                raise ValueError(
+                    f"the response of {self._model.name} on one rank depends on the draws of the "
+                    "others, as it does when they share a mesh. Pass that mesh's communicator, as "
+                    "in FunctionModel(f, inputs, comm=mesh.comm), or build the mesh on "
+                    "MPI.COMM_SELF"
+                )
 
     def _compared(self, count: int) -> Array | None:
         comm, theta = self._comm, self._theta(0, count)
@@ -118,13 +129,21 @@ class _Probe:
         if (again := self._evaluate(theta)) is None:
             return None
         agrees = self._same(comm.bcast(again), again) or is_noise(first, own, again)
-        if comm.allreduce(not agrees) and not comm.bcast(not self._same(own, again)):
+        if comm.allreduce(not agrees) and self._always((theta, again)):
             raise ValueError(
                 f"the ranks hold different models: {self._model.name} gives them different "
                 f"responses to the same draw. {REMEDY}. If the ranks share a mesh and each returns "
                 "its own part, sum the parts and give the model that mesh's comm"
             )
         return first
+
+    def _always(self, *cases: tuple[Array, Array]) -> bool:
+        """Tell whether draws give these responses time after time, on every rank."""
+        for theta, expected in cases * REPEATS:
+            now = self._evaluate(theta)
+            if now is None or self._comm.allreduce(not self._same(expected, now)):
+                return False
+        return True
 
     def _theta(self, start: int, stop: int) -> Array:
         return self._draws(self._first + start, self._first + stop)

@@ -12,6 +12,7 @@ SHARE_OF_SPREAD = 1e-3
 # Outputs this far below the largest may be zeros with rounding errors, or with a solver's errors.
 ROUNDING, SOLVER_ERROR = 1e-13, 1e-8
 NOISE_MARGIN = 1e3  # two noisy evaluations come this much closer than usual once in a thousand
+TIED_SHARE = 0.25  # of the draws; a response that is merely rounded repeats less often
 
 
 def close(a: Any, b: Any) -> bool:
@@ -48,3 +49,9 @@ def is_noise(expected: Array, first: Array, again: Array) -> bool:
     scatter = np.abs(first - again).max(axis=0)
     slack = NOISE_MARGIN * scatter + TOLERANCE * np.abs(expected).max(axis=0)
     return bool((np.abs(expected - first) <= slack).all())
+
+
+def has_ties(responses: Array) -> Array:
+    """Tell which outputs repeat their values, as counts do: a few draws say little about those."""
+    repeats = (np.diff(np.sort(responses, axis=0), axis=0) == 0).sum(axis=0)
+    return np.asarray(repeats >= max(1, TIED_SHARE * len(responses)))

@@ -235,6 +235,7 @@ class Session:
             with collectively(self.comm):
                 if team.allreduce(self.comm.rank == 0):
                     identity.confirm(store, model, recheck, evaluate)
+            self.warnings += recheck.warnings(model)
         self._with_store(lambda _: identity.enter(store, index, model, fingerprint, review))
         self._watched.append(index)
 

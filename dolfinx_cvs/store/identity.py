@@ -8,7 +8,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.draws import DESIGNS
-from dolfinx_cvs.models.comparison import close, is_noise, same_responses
+from dolfinx_cvs.models.comparison import close, has_ties, is_noise, same_responses
 from dolfinx_cvs.models.fingerprint import Fingerprint
 from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.statistics.tally import Batch
@@ -16,6 +16,7 @@ from dolfinx_cvs.store.directory import Store, StoreError
 
 SEARCHED = 1000  # saved draws among which to look for the extremes, which reach a 0.1% tail
 CHECK_SECONDS = 0.01  # of further draws to check, which nobody will notice
+TIED_DRAWS = 16  # from each end of a count: they show a change in a fifth of the draws 97% of times
 
 
 @dataclass(frozen=True)
@@ -26,11 +27,22 @@ class Recheck:
         theta: The draws.
         saved: Their responses, shape ``(draws, outputs)``.
         changed: Whether the model's code or data is known to differ, which may be harmless.
+        is_count: Whether the responses repeat their values, so that they can hide a change.
     """
 
     theta: Array
     saved: Array
     changed: bool
+    is_count: bool
+
+    def warnings(self, model: Model) -> list[str]:
+        """Say what stays in doubt about a model that has passed."""
+        doubt = (
+            f"the code or data of {model.name} has changed since the store was made. It gives the "
+            f"saved responses to {len(self.theta)} draws, but they take few values and can hide a "
+            "change. If the model is meant to differ, use another directory"
+        )
+        return [doubt] * (self.changed and self.is_count)
 
     def is_same_model(self, evaluate: Callable[[Array], Array]) -> bool:
         """Tell whether a model gives the saved responses, or is too noisy to give any twice."""
@@ -67,8 +79,7 @@ def find_recheck(
     unwatched |= fingerprint.partly_seen & before.keys()
     if not (changed or unwatched or fingerprint.hidden_state or fingerprint.outside_state):
         return None
-    saved = _saved_responses(store, index, model.dimension)
-    return saved and Recheck(*saved, changed)
+    return _recheck(store, index, model.dimension, changed)
 
 
 def confirm(
@@ -119,7 +130,7 @@ def _replace(store: Store, index: int, entry: dict[str, Any]) -> None:
     store.update(models=store.manifest["models"] | {str(index): entry})
 
 
-def _saved_responses(store: Store, index: int, dimension: int) -> tuple[Array, Array] | None:
+def _recheck(store: Store, index: int, dimension: int, changed: bool) -> Recheck | None:
     """Return saved draws to check a model on: the two extremes, and more if they are quick."""
     manifest, theta, responses, seconds = store.manifest, [], [], 0.0
     for piece in store.pieces():
@@ -138,5 +149,8 @@ def _saved_responses(store: Store, index: int, dimension: int) -> tuple[Array, A
     ranges = np.ptp(responses, axis=0)
     totals = responses @ (np.linspace(1, 2, len(ranges)) / np.where(ranges > 0, ranges, np.inf))
     quick = int(min(1.0, CHECK_SECONDS / (seconds or 1e-9)) * len(theta))
-    rows = np.unique([totals.argmin(), totals.argmax(), *range(quick)])
-    return np.array(theta)[rows], np.array(responses)[rows]
+    tied = has_ties(np.array(responses))
+    is_count = bool(tied.all() or (tied & (ranges > 0)).any())
+    order, ends = np.argsort(totals, kind="stable"), TIED_DRAWS if is_count else 1
+    rows = np.unique([*order[:ends], *order[-ends:], *range(quick)])
+    return Recheck(np.array(theta)[rows], np.array(responses)[rows], changed, is_count)

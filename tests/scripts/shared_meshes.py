@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
-from examples import bar, model_of
 
 import dolfinx_cvs as cvs
+from examples import bar, model_of
 
 world = MPI.COMM_WORLD
 last = world.rank == world.size - 1
@@ -60,6 +60,7 @@ def function(f, **options):
 team = cvs.split(world, 2)
 hidden = SimpleNamespace(inner=SimpleNamespace(deeper=SimpleNamespace(comm=world)))
 noise, threshold = np.random.default_rng(world.rank), 2.0 + last
+shared_solver = users_solver(world)
 models = {
     "declared": lambda: function(users_solver(world), comm=world),
     "teams": lambda: function(users_solver(team), comm=team),
@@ -68,6 +69,7 @@ models = {
     "mentions the rank": lambda: function(lambda x: 1 / x[:, 0] + 0 * world.rank),
     "noisy": lambda: function(lambda x: 1 / x[:, 0] + 0.1 * noise.normal(size=len(x))),
     "undeclared": lambda: function(users_solver(world)),
+    "undeclared count": lambda: function(lambda x: np.greater(shared_solver(x), 2.5)),
     "broadcasts": lambda: function(lambda x: 1 / hidden.inner.deeper.comm.bcast(x)[:, 0]),
     "not summed": lambda: function(users_solver(world, reduce=False), comm=world),
     "other load": lambda: sweep(load=1 + 1e-4 * last),
@@ -84,6 +86,10 @@ for name, build in models.items():
         outcomes[name] = mean.value, mean.std_error
     except ValueError as error:
         outcomes[name] = str(error)
+for _ in range(20):  # none is taken for a shared mesh, or for another model
+    cvs.estimate(function(lambda x: x[:, 0] + noise.normal(size=len(x)) > 1), n=50, seed=1)
+survives = function(lambda x: x[:, 0] < 100 * threshold)
+outcomes["always one"] = cvs.estimate(survives, n=50, seed=1).warnings
 own = cvs.estimate(sweep(load=1.0 + last), [], n=200, seed=1, comm=MPI.COMM_SELF).mean.value
 outcomes["own study"] = own / (1.0 + last)
 

@@ -39,42 +39,42 @@ class Assemblers:
 
     def __init__(self, parameters: Sequence[Any], stepping: Stepping) -> None:
         self._parameters, self._stepping = parameters, stepping
-        scalars = [stepping.load] * (stepping.load is not None)
-        self._variables = Variables([*parameters, *scalars])
+        self._by_steps = [*stepping.history, *[stepping.load] * (stepping.load is not None)]
 
     def fastest(self, kernel: LocalForm) -> Assembler:
         """Return a sparse map in place of a kernel, if there is one and it gives the same."""
         space, form, stepping = kernel.space, kernel.form, self._stepping
-        if form.empty() or stepping.has_update:
+        if form.empty():
             return kernel
         for function in form.coefficients():
             cellwise = function.function_space.dofmap.list.shape[1] == 1
-            if is_among(function, stepping.history) or (
-                is_among(function, self._parameters) and not cellwise
-            ):
+            # The user's code may write to any Function, and a map would keep its first values.
+            mappable = cellwise if is_among(function, self._parameters) else not stepping.has_update
+            if is_among(function, stepping.history) or not mappable:
                 return kernel
+        inputs = inputs_of([form])
+        variable = [c for c in (*self._parameters, *self._by_steps) if is_among(c, inputs)]
+        variables = Variables(inputs if stepping.has_update else variable)
         try:
-            separated = SeparatedForm(form, self._variables, space.mesh)
+            separated = SeparatedForm(form, variables, space.mesh)
         except NotSeparableError:
             return kernel
         per_cell = np.prod(
             [v.ufl_function_space().element.space_dimension for v in form.arguments()]
         )
-        spatial = sum(map(self._variables.is_spatial, separated.features))
+        spatial = sum(map(variables.is_spatial, separated.features))
         fits = _on_all_ranks(space, cell_counts(space.mesh)[1] * per_cell * spatial <= LARGEST_MAP)
         if not fits or len(separated.features) > MOST_MAPPED_FEATURES:
             return kernel
-        mapped = MappedForm(
-            separated, LocalForm(separated.form, space, kernel.pattern), self._variables
-        )
+        mapped = MappedForm(separated, LocalForm(separated.form, space, kernel.pattern), variables)
         return mapped if _agrees(mapped, kernel) else kernel
 
     def stepped_load(self, kernel: LocalForm) -> "SteppedLoad":
         """Return a load whose terms that are linear in the history are matrices, if it has any."""
         stepping, plain = self._stepping, SteppedLoad(kernel, True, [])
-        if kernel.form.empty() or stepping.has_update or has_branches([kernel.form]):
+        if kernel.form.empty() or has_branches([kernel.form]):
             return plain
-        rest, terms, changing = with_fixed_quadrature(kernel.form), [], stepping.state()
+        rest, terms, changing = with_fixed_quadrature(kernel.form), [], self._by_steps
         for old in stepping.history:
             slope = derivative(rest, old)
             if slope.empty() or any(is_among(c, changing) for c in inputs_of([slope])):
@@ -86,8 +86,9 @@ class Assemblers:
             rest = -without if without else ufl.Form([])
             matrix = LocalForm(slope, kernel.space)
             terms.append((old, matrix, self.fastest(matrix)))
-        changes = any(is_among(c, changing) for c in inputs_of([rest]))
-        load = SteppedLoad(self.fastest(LocalForm(rest, kernel.space)), changes, terms)
+        changes = stepping.has_update or any(is_among(c, changing) for c in inputs_of([rest]))
+        watched = inputs_of([matrix.form for _, matrix, _ in terms]) if stepping.has_update else []
+        load = SteppedLoad(self.fastest(LocalForm(rest, kernel.space)), changes, terms, watched)
         saved = Snapshot.of(stepping.history)
         for old in stepping.history:  # a history of zeros would agree with anything
             old.x.array[:] += np.random.default_rng(0).random(len(old.x.array))
@@ -104,6 +105,7 @@ class SteppedLoad:
         rest: Assembles the rest.
         rest_changes: Whether that differs from step to step.
         terms: Each history Function, the form of its matrix, and what assembles that.
+        watched: The coefficients of those matrices that may change during a sample.
     """
 
     def __init__(
@@ -111,11 +113,14 @@ class SteppedLoad:
         rest: Assembler,
         rest_changes: bool,
         terms: list[tuple[fem.Function, LocalForm, Assembler]],
+        watched: Sequence[Any] = (),
     ) -> None:
+        self._watched = watched
         self._rest, self._rest_changes, self._terms = rest, rest_changes, terms
 
     def begin(self) -> None:
         """Assemble what stays the same throughout a sample."""
+        self._assembled_for = Snapshot.of(self._watched)
         self._steady = None if self._rest_changes else self._rest.assemble()
         self._matrices = [
             (form.pattern.matrix(assembler.assemble()), old.x.array)
@@ -125,6 +130,8 @@ class SteppedLoad:
 
     def assemble(self) -> Array:
         """Return the local entries for the present step."""
+        if self._watched and any(self._assembled_for.changes()):
+            self.begin()
         load = self._rest.assemble() if self._steady is None else self._steady.copy()
         for matrix, values in self._matrices:
             load += matrix @ values

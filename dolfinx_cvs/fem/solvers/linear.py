@@ -118,7 +118,7 @@ class LinearSolver(Solver):
                 self._null_space,
             )
             system.blocks = block_index_sets(self.unknowns, self._options)
-            reused = steps > 1 and not self._changing_inputs()
+            reused = steps > 1 and not self._seems_to_change()
             smooth = binding.inputs.without_remainders
             try:
                 self._start = tuning.tune(
@@ -126,7 +126,7 @@ class LinearSolver(Solver):
                 )
                 self.remarks = Review(
                     self._balance_notes(system, nominal.load),
-                    tuning.check_uniqueness(system, nominal),
+                    tuning.check_uniqueness(system, nominal, trial_at),
                 )
             except BaseException:
                 system.destroy()
@@ -207,6 +207,15 @@ class LinearSolver(Solver):
         inputs, state = inputs_of(self.forms[:1]), self.stepping.state()
         return inputs if self.stepping.has_update else [c for c in inputs if is_among(c, state)]
 
+    def _seems_to_change(self) -> bool:
+        """Tell whether the operator of the second step is likely to differ from the first's."""
+        inputs = inputs_of(self.forms[:1])
+        before = Snapshot.of(inputs)
+        self.stepping.enter(1)
+        self.stepping.update()
+        lagged = any(is_among(c, self.stepping.history) for c in inputs)
+        return lagged or self._any_rank(before.changes())
+
     def _is_tuned(self) -> bool:
         return self._tuned_for is not None and not self._any_rank(self._tuned_for.changes())
 
@@ -226,9 +235,7 @@ class LinearSolver(Solver):
     def _trial(self, context: Context, theta: Array) -> Trial:
         self._begin(context, theta)
         entries, load, boundary = self.assemble()
-        if self._null_space is not None and np.isfinite(
-            self.unknowns.comm.allreduce(entries.sum())
-        ):
+        if self._null_space is not None and not self._any_rank([not np.isfinite(entries).all()]):
             self._null_space.check(self.pattern.matrix(entries))
 
         def outputs(free: Array) -> Array:

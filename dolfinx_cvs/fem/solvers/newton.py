@@ -158,11 +158,8 @@ class NewtonSolver(Solver):
 
     def _parts_of_residual(self) -> list[Array]:
         """Return the free, owned unknowns of each part of a mixed space, or of the whole."""
-        space, fixed, owned = (
-            self.unknowns.space,
-            self.constraints.fixed,
-            owned_size(self.unknowns.space),
-        )
+        space, fixed = self.unknowns.space, self.constraints.fixed
+        owned = owned_size(space)
         parts = [np.arange(owned)]
         if space.ufl_element().is_mixed:
             parts = [np.unique(space.sub(i).dofmap.list) for i in range(space.num_sub_spaces)]
@@ -225,7 +222,7 @@ class NewtonSolver(Solver):
         # PETSc's own record of the norm is zero if the first residual was NaN.
         left = snes.getFunction()[0].norm()
         if not np.isfinite(left) or (
-            snes.getConvergedReason() <= 0 and not left < TOLERANCE * largest
+            snes.getConvergedReason() <= 0 and not left <= TOLERANCE * largest
         ):
             raise SolverError(
                 f"the nonlinear solver did not converge{self.stepping.place(step)}: "
@@ -262,5 +259,5 @@ class NewtonSolver(Solver):
                 return context.outputs()
 
             solution = self._x.array.copy()
-            self.remarks.warnings = arbitrary_outputs(null, solution, outputs, self._comm)
+            self.remarks.warnings = arbitrary_outputs(null, solution, [outputs], self._comm)
         self._is_checked = True

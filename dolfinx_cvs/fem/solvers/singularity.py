@@ -4,7 +4,8 @@ Given a load that it can balance, a Krylov method or a pivoting factorisation re
 many solutions. That is sound for the velocity of an enclosed flow, and arbitrary for its pressure.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import product
 from typing import Any
 
 from mpi4py import MPI
@@ -20,6 +21,7 @@ PASSES = 3  # each gains at least the digits of SOLVED, which three take to LOST
 SOLVED = 1e-2  # the relative residual that is accepted of a user's solver
 NULL_RESIDUAL = 1e-7  # against that of a random vector; allows for a loose iterative solver
 UNMOVED = 1e-7  # an output's change along a null vector, against that along a random one
+SCALES = (1.0, 1e3, 1e6, 1e9)  # of the solution; an output with a threshold may need a long step
 
 
 def null_vector(ksp: Any) -> Array | None:
@@ -75,14 +77,15 @@ def null_vector(ksp: Any) -> Array | None:
 
 
 def arbitrary_outputs(
-    null: Array, solution: Array, outputs: Callable[[Array], Array], comm: Any
+    null: Array, solution: Array, outputs: Sequence[Callable[[Array], Array]], comm: Any
 ) -> list[str]:
     """Return a warning if some outputs depend on which solution was picked. Collective.
 
     Args:
         null: The owned entries of a null vector.
         solution: Those of a solution.
-        outputs: Gives the outputs for owned entries. It is called with ``solution`` last.
+        outputs: Each gives the outputs of one draw for owned entries. The last call is with
+            ``solution``.
         comm: The ranks that share them.
 
     Raises:
@@ -90,10 +93,18 @@ def arbitrary_outputs(
     """
     size = comm.allreduce(np.abs(solution[null != 0]).max(initial=0.0), MPI.MAX) or 1.0
     rough = null * np.random.default_rng(comm.rank).random(len(null))
-    along, across, nominal = (outputs(solution + size * change) for change in (null, rough, 0.0))
-    arbitrary = np.abs(along - nominal) > UNMOVED * (np.abs(across - nominal) + np.abs(nominal))
+    arbitrary = decided = np.array(False)
+    for scale in SCALES:
+        undecided = ~decided
+        for read, step in product(outputs, (scale * size, -scale * size)):
+            along, across, nominal = (read(solution + step * move) for move in (null, rough, 0.0))
+            allowed = UNMOVED * (np.abs(across - nominal) + np.abs(nominal))
+            arbitrary = arbitrary | (undecided & (np.abs(along - nominal) > allowed))
+            decided = decided | arbitrary | (across != nominal)
+        if decided.all():
+            break
     cause = "the linear system is singular, and {} on which of its solutions the solver picks. {}"
-    remedy = "Check the boundary conditions, or fix one value"
+    remedy = "Check the boundary conditions, or give nullspace="
     if arbitrary.all():
         raise SolverError(cause.format("the response depends", remedy))
     if not arbitrary.any():

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ class Stepping:
         history: The history Functions.
         expressions: All that their values are taken from.
         starting_values: What every sample starts from.
+        warnings: Whether those seem to be where an earlier loop has ended.
     """
 
     def __init__(
@@ -50,11 +51,10 @@ class Stepping:
         if update is not None and not callable(update):
             raise TypeError(f"update must be a function of no arguments, not {shown(update)}")
         self._comm, self._update = unknowns.comm, update
+        self._is_shared = unknowns.comm.size > 1
         self.load, self.steps = _checked_steps(load_steps)
-        self._advance, self._initial = (
-            _NewValues("history", history),
-            _NewValues("initial", initial),
-        )
+        self._advance = _NewValues("history", history)
+        self._initial = _NewValues("initial", initial)
         if not all(is_among(old, self._advance.targets) for old in self._initial.targets):
             raise ValueError("initial is for the Functions that history has as its keys")
         self.history = self._advance.targets
@@ -63,6 +63,12 @@ class Stepping:
         self.starting_values = StartingValues(self.history, unknowns.comm, guess)
         self._candidates: list[Any] = []
         self._updated: list[Any] | None = None if update else []
+        self.warnings = [
+            f"{describe(old)} seems to hold the end of an earlier loop, since it equals its new "
+            "value and the Constant of load_steps is at its last step. Every sample starts from "
+            "there; set both back before making the model"
+            for old in self._already_advanced()
+        ]
 
     @property
     def has_update(self) -> bool:
@@ -103,9 +109,10 @@ class Stepping:
 
     def update(self) -> None:
         """Call the user's code, if there is any."""
-        if self._update is not None:
-            with collectively(self._comm):
-                self._update()
+        if self._update is None:
+            return
+        with collectively(self._comm) if self._is_shared else nullcontext():
+            self._update()
 
     def advance(self) -> None:
         """Give the history its values after a step."""
@@ -114,6 +121,17 @@ class Stepping:
     def place(self, step: int) -> str:
         """Name a step in a message."""
         return f" in load step {step + 1} of {len(self.steps)}" * (self.load is not None)
+
+    def _already_advanced(self) -> list[fem.Function]:
+        if len(self.steps) < 2 or not np.allclose(self.load.value, self.steps[-1], 1e-9, 0):
+            return []
+        return [
+            old
+            for old, new in zip(self.history, self._advance.new_values())
+            if not is_among(old, self._initial.targets)
+            and self._comm.allreduce(bool(new.any()))
+            and not self._comm.allreduce(not np.array_equal(old.x.array, new))
+        ]
 
 
 class _NewValues:
@@ -125,10 +143,14 @@ class _NewValues:
             raise TypeError(f"{name} must be a dict from each history Function to its new value")
         self.targets, self.sources = list(values), list(values.values())
         self._getters = [_getter(old, new) for old, new in values.items()]
+        self._arrays = [old.x.array for old in self.targets]
+
+    def new_values(self) -> list[Array]:
+        return [get() for get in self._getters]
 
     def assign(self) -> None:
-        for old, value in zip(self.targets, [get() for get in self._getters]):
-            old.x.array[:] = value
+        for array, value in zip(self._arrays, self.new_values()):
+            array[:] = value
 
 
 def _getter(old: fem.Function, new: Any) -> Callable[[], Array]:

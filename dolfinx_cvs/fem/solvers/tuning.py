@@ -156,16 +156,19 @@ def tune(
     return start
 
 
-def check_uniqueness(system: LinearSystem, nominal: Trial) -> list[str]:
+def check_uniqueness(
+    system: LinearSystem, nominal: Trial, trial_at: Callable[[Array], Trial]
+) -> list[str]:
     """Return a warning, or raise, if the system is singular in a way that the outputs feel."""
     if system.strategy.name not in (USERS_OPTIONS, MULTIGRID):  # the others have met any load
         return []
     if (null := system.null_vector()) is None:
         return []
     solution = system.solve(nominal.load)[: system.owned]
-    return arbitrary_outputs(
-        null, solution, lambda x: nominal.outputs(system.spread(x)), system.comm
-    )
+    # A parameter in an output may be zero for the nominal draw.
+    other = trial_at(RandomDraws(0, "null vector", len(nominal.theta))(0, 1)[0])
+    outputs = [lambda x, t=trial: t.outputs(system.spread(x)) for trial in (other, nominal)]
+    return arbitrary_outputs(null, solution, outputs, system.comm)
 
 
 def _is_symmetric(system: LinearSystem, entries: Array) -> bool:
