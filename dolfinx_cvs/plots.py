@@ -18,7 +18,7 @@ except ImportError as error:
 
 __all__ = ["band", "convergence", "density", "failure_curve", "fidelity", "levels", "modes"]
 
-MOST_POINTS = 2000
+MOST_POINTS = 2000  # in a scatter plot; more only hide each other
 BAND_ROOM = 10.0  # a decade under a failure curve is enough to see its interval open
 
 

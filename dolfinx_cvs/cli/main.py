@@ -101,7 +101,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         arguments = _parser().parse_args(argv)
     try:
         return arguments.command(arguments, comm)
-    except Exception as error:
+    except Exception as error:  # it is reported, and sets the exit code
         bad_input = isinstance(error, ValueError | OSError | ImportError | cvs.StoreError)
         if comm.rank == 0:
             if os.environ.get("DOLFINX_CVS_TRACEBACK"):

@@ -23,9 +23,7 @@ DERIVATIVE_COST, REDUCTION_COST = 0.3, 40.0
 MAX_HESSIANS, MAX_HESSIAN_COLUMNS = 64, 2000
 MAX_LOG_SLOPE = 2.0  # the logarithm of a response that spreads further has no usable moments
 LOG_PREFERENCE = 2.0  # so few solves do not reach the tail, where the logarithm is the better
-MAX_VARIANCE_LEFT = (
-    0.5  # of the expansion's: a reduced model that leaves more is not worth sampling
-)
+MAX_VARIANCE_LEFT = 0.5  # of the expansion's, for a reduced model to be worth sampling
 # Solves from which a rich reduced model pays. To a tolerance the count is that without any reduced
 # model, which spares most of them.
 LONG_RUN, LONG_RUN_TO_TOLERANCE = 800, 24_000
@@ -149,7 +147,8 @@ class ReducedModelBuilder(Builder):
             return
         reduced = ReducedModel(arrays, model.marginals)
         choice.solves += REDUCTION_COST
-        size = f"{reduced.size} vectors" + f" and {reduced.patches} patches" * (reduced.patches > 1)
+        size = f"{reduced.size} vector" + "s" * (reduced.size > 1)
+        size += f" and {reduced.patches} patches" * (reduced.patches > 1)
         left = selection.unexplained(reduced) / np.maximum(selection.unexplained(expansion), 1e-24)
         if np.median(left) < MAX_VARIANCE_LEFT:
             choice.controls.insert(0, reduced)

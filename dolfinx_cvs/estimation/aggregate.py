@@ -134,7 +134,7 @@ def _checked(
 
 
 def _real(name: str, samples: Any) -> Array:
-    if getattr(getattr(samples, "dtype", None), "kind", "") == "c":
+    if isinstance(samples, np.ndarray) and np.iscomplexobj(samples):
         raise ValueError(f"{name} is complex; pass its real and imaginary parts as two outputs")
     if np.ma.is_masked(samples):
         raise ValueError(f"{name} has masked entries; remove those samples from all arrays")

@@ -86,6 +86,10 @@ class Planner(ABC):
     def setup_solves(self) -> float:
         """Return the cost of the set-up in high-fidelity solves."""
 
+    def progress_costs(self) -> Array:
+        """Return what a draw of each model counts for in the progress report."""
+        return self.costs()
+
     def spent(self) -> float:
         """Return the cost so far in high-fidelity solves."""
         return float(self.sampler.totals()[0] @ self.costs()) + self.setup_solves()
@@ -108,7 +112,7 @@ def run(planner: Planner) -> Result:
     while decision.sizes:
         session.progress.expect(decision.expected, precision)
         try:
-            session.sample(sampler, decision.sizes, planner.costs(), planner.target)
+            session.sample(sampler, decision.sizes, planner.progress_costs(), planner.target)
         except SampleError as error:
             error.result = _result_so_far(planner)
             raise
@@ -116,10 +120,8 @@ def run(planner: Planner) -> Result:
             return _deliver(planner, sampler.interruption, cut_short=True)
         # Ranks that round differently must still agree, so the state is rank 0's too.
         decision, session.state = on_root(session.comm, lambda: (decide(), session.state))
-        decision, precision = (
-            planner.follow(decision),
-            history.precision_text(session.state.history[-1]),
-        )
+        decision = planner.follow(decision)
+        precision = history.precision_text(session.state.history[-1])
     return _deliver(planner, decision.failure)
 
 

@@ -108,9 +108,12 @@ class FixedSizes(_ControlVariates):
         """Tell whether every group has its size."""
         return all(self.sampler.sizes.get(group, 0) >= size for group, size in self._sizes.items())
 
+    def progress_costs(self) -> Array:
+        """Count the solves that the user has asked for, and not the controls."""
+        return np.eye(len(self.session.models))[0]
+
     def _round(self, number: int) -> Decision:
-        expected = sum(size * self.costs()[list(g)].sum() for g, size in self._sizes.items())
-        return Decision(self._rounds[number], expected)
+        return Decision(self._rounds[number], self._sizes[tuple(range(len(self.session.models)))])
 
 
 def _control_sizes(

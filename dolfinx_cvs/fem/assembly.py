@@ -145,7 +145,6 @@ class MappedForm:
     """
 
     def __init__(self, separated: SeparatedForm, local: LocalForm, variables: Variables) -> None:
-        self._variables = variables
         count = cell_counts(local.space.mesh)[1]
         cells = Patches(np.arange(count), count)
         self._size = len(local.rows)
@@ -156,6 +155,7 @@ class MappedForm:
             else:
                 separated.select(q, slice(None))
                 self._terms.append((feature, local.assemble()))
+        self._arrays = [values_of(coefficient) for coefficient, _ in variables.components]
         self._places = [
             i + component_count(c) * c.function_space.dofmap.list[:, 0].astype(np.intp)
             if isinstance(c, fem.Function)
@@ -165,12 +165,11 @@ class MappedForm:
 
     def assemble(self) -> Array:
         """Return the local entries."""
-        components = zip(self._variables.components, self._places)
-        values = [values_of(coefficient)[place] for (coefficient, _), place in components]
+        values = [array[place] for array, place in zip(self._arrays, self._places)]
         entries = None
         with np.errstate(all="ignore"):  # the solver reports what is not finite
             for feature, term in self._terms:
                 weight = features.evaluate(feature, values)
-                part = term @ weight if sparse.issparse(term) else term * weight
+                part = term * weight if isinstance(term, np.ndarray) else term @ weight
                 entries = part if entries is None else np.add(entries, part, out=entries)
         return np.zeros(self._size) if entries is None else entries

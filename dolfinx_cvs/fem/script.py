@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -25,6 +26,10 @@ from dolfinx_cvs.runtime.interrupts import Interrupts
 from dolfinx_cvs.runtime.parallel import collectively
 from dolfinx_cvs.runtime.threads import one_blas_thread
 
+# Quick calls are made in batches of this length, which hides the run's work for each batch. A job
+# that is killed loses no more.
+BATCH_SECONDS = 0.05
+
 
 class ScriptModel(BoundModel):
     """Your own solve function, with any loop and any solver, as a function of its coefficients.
@@ -41,7 +46,7 @@ class ScriptModel(BoundModel):
         parameters: As for :class:`LinearModel`.
         reset: The Functions, Constants and NumPy arrays that ``run`` changes and also reads, such
             as the solution of the step before. Every sample starts from the values that they have
-            when the model is made.
+            when the model is made, so make it before any call of ``run``.
         check: Whether to make the trial calls: two, and one for each parameter. Pass ``False`` if
             ``run`` draws random numbers of its own.
         name: What reports call the model.
@@ -88,6 +93,7 @@ class ScriptModel(BoundModel):
         self._run, self._state = run, state
         self._returned: ReturnedOutputs | None = None
         self._slips: list[str] | None = None if check else []
+        self._quickest = np.inf
 
     def evaluate(self, theta: Array) -> Array:
         """Call the function for each draw in turn."""
@@ -101,6 +107,7 @@ class ScriptModel(BoundModel):
                 warnings.warn(slip, stacklevel=2)  # now, and not only after a long run
         if self._outputs is None:
             self._respond(np.zeros(self.dimension))
+        self.batch_size = 1 + int(BATCH_SECONDS / self.comm.allreduce(self._quickest, MPI.MAX))
 
     def fingerprint(self) -> Fingerprint:
         """Digest the code, the laws and the starting values."""
@@ -120,6 +127,7 @@ class ScriptModel(BoundModel):
 
     def _respond(self, theta: Array, other: tuple[Any, Array] | None = None) -> Array:
         """Return the response to a draw, in which one coefficient may be that of an other draw."""
+        begin = time.perf_counter()
         self._starting_values.restore()
         self._binding.assign(theta)
         if other is not None:
@@ -133,4 +141,6 @@ class ScriptModel(BoundModel):
             self._returned = ReturnedOutputs(returned, self.comm, self.name)
             self._outputs = self._returned.outputs
         self._returned.take(returned)
-        return self._returned.outputs.collect([True])
+        response = self._returned.outputs.response()
+        self._quickest = min(self._quickest, time.perf_counter() - begin)
+        return response

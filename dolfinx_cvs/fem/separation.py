@@ -205,7 +205,8 @@ class _Splitter:
             return self._tree(node.ufl_operands[0])
         if type(node).__name__ not in OPERATIONS:
             raise NotSeparableError(
-                f"a parameter enters through {type(node).__name__}, not as a pointwise factor"
+                "a parameter is no pointwise factor: it stands under a derivative, or inside one "
+                "function with the coordinates, the mesh size or a fixed Function"
             )
         return type(node).__name__, *map(self._tree, node.ufl_operands)
 

@@ -134,8 +134,7 @@ def _checked_matrix(correlation: Any, size: int) -> Array:
     if not (symmetric and unit and (np.abs(matrix) <= 1 + ROUNDING).all()):
         raise ValueError(
             "correlation must be symmetric, with ones on its diagonal and all entries from -1 "
-            "to 1; "
-            "divide a covariance matrix by the standard deviations"
+            "to 1; divide a covariance matrix by the standard deviations"
         )
     return matrix.clip(-1, 1)
 

@@ -29,8 +29,8 @@ from dolfinx_cvs.inputs.spectrum import DISTANCES, Spectrum
 # solve to set up, and 8 bytes for each value of the field.
 LEADING_VARIANCE = 0.999
 LEADING_TERMS = 64
-NODES_PER_LEADING_TERM = 4
-NODES_PER_LENGTH = 2
+NODES_PER_LEADING_TERM = 4  # with fewer, the last of those terms is not resolved
+NODES_PER_LENGTH = 2  # of the eigenproblem, for each correlation length: the least that sees it
 CORRELATION_ERROR = 0.01  # a larger departure from the kernel is reported
 USABLE_MEMORY = 0.75  # the rest is for the mesh, the matrix and the controls
 # Modes that need half of the eigenproblem's nodes are not resolved by them, and lose much of the

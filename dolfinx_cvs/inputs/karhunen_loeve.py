@@ -8,8 +8,8 @@ from scipy.linalg import eigh, qr
 
 from dolfinx_cvs._typing import Array
 
-CHUNK_ENTRIES = 2**18
-EQUAL_EIGENVALUES = 1e-5
+CHUNK_ENTRIES = 2**18  # of the kernel matrix at a time: 2 MB, which stays in the cache
+EQUAL_EIGENVALUES = 1e-5  # relative; rounding could mix the modes of closer ones
 
 
 @dataclass(frozen=True)

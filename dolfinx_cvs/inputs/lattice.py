@@ -12,8 +12,8 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 
-OPTIMISED_BITS = 16
-BITS = 32
+OPTIMISED_BITS = 16  # 65,536 points in a replicate; the search grows with that size
+BITS = 32  # so that the product of an index and a component fits in 64
 
 
 def _bernoulli(x: Array) -> Array:

@@ -14,6 +14,7 @@ from dolfinx_cvs._typing import Array
 
 # Widths a fifth apart fit all the kernels, with or without a marginal's distortion, to 1e-6.
 WIDTHS = 1.2 ** np.arange(-84.0, 21.0)
+# In correlation lengths, and their inverses: from far under any cell to where every kernel is zero.
 DISTANCES = np.append(0.0, np.geomspace(1e-7, 100.0, 1200))
 WAVENUMBERS = np.append(0.0, np.geomspace(1e-2, 1e6, 1601))
 MIDDLES = (WAVENUMBERS[:-1] + WAVENUMBERS[1:]) / 2

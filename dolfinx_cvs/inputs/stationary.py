@@ -19,7 +19,7 @@ LARGEST_GRID = 2**22  # nodes: a transform of 0.1 s and 100 MB
 CUTOFF_REACH = 20.0  # the cut-off itself correlates points that are this far apart, times 1 / k
 # A sum of M waves with the variance v falls short of a normal kurtosis by 1.5 v**2 / M.
 KURTOSIS_ERROR = 3e-4
-FEWEST_WAVES, MOST_WAVES = 32, 1024
+FEWEST_WAVES, MOST_WAVES = 32, 1024  # fewer show as stripes, and more cost over a solve
 PHASES_AT_ONCE = 2**15  # what stays in the processor's cache
 
 

@@ -1,5 +1,6 @@
 """Turning what a user's code returns into a response, and finding named outputs in it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, TypeAlias
@@ -25,7 +26,7 @@ class Layout:
     @property
     def size(self) -> int:
         """The number of outputs."""
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     def merged(self, other: "Layout") -> "Layout | None":
         """Return the layout that serves for both, or ``None`` if they contradict each other."""
@@ -46,7 +47,7 @@ def place_of(named: NamedShapes, name: Any) -> slice:
         raise KeyError("the outputs have no names: give them as a dict")
     if not (isinstance(name, str) and name in named):
         raise KeyError(f"there is no output {shown(name)}; the outputs are {list(named)}")
-    ends = np.cumsum([0, *(int(np.prod(shape)) for shape in named.values())]).tolist()
+    ends = np.cumsum([0, *(math.prod(shape) for shape in named.values())]).tolist()
     index = list(named).index(name)
     return slice(ends[index], ends[index + 1])
 

@@ -123,7 +123,7 @@ def portable(error: BaseException) -> BaseException:
     try:
         copy: BaseException = pickle.loads(pickle.dumps(error))
         return copy
-    except Exception:
+    except Exception:  # pickling runs the exception's own code, which may raise anything
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 

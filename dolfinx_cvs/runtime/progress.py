@@ -7,7 +7,7 @@ import time
 from contextlib import suppress
 from pathlib import Path
 
-BAR_WIDTH = 20
+BAR_WIDTH = 20  # characters, which leaves room for the figures in a line of 80
 
 
 def _on_terminal() -> bool:

@@ -24,7 +24,7 @@ NUDGE = signal.SIGURG  # ignored by default, so one that comes after the run has
 
 RESET = b"\0"
 
-POLL_SECONDS = 0.2
+POLL_SECONDS = 0.2  # well under the times below, and too seldom to cost anything
 ECHO_SECONDS = 0.5  # a launcher and a scheduler may both pass on one signal within this time
 ANSWER_SECONDS = 1.5  # for a rank to respond to a repeated signal
 FINISH_SECONDS = 30.0  # for a rank that has responded to write its result

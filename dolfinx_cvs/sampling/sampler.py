@@ -55,7 +55,7 @@ class _Outcome:
         return _Outcome(
             _merged(self.tallies, other.tallies),
             layout,
-            min(errors, key=lambda error: getattr(error, "sample", -1), default=None),
+            min(errors, key=lambda e: e.sample if isinstance(e, SampleError) else -1, default=None),
             max(self.interruption, other.interruption, key=lambda reason: len(reason or "")),
         )
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 
-ITERATIONS = 80
-ALL_GROUPS_UP_TO = 6
+ITERATIONS = 80  # a bound only: the sizes need be right to a few percent, which takes far fewer
+ALL_GROUPS_UP_TO = 6  # models, which make 63 groups; the number doubles with each further one
 
 
 @dataclass(frozen=True)

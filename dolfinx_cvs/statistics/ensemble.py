@@ -11,9 +11,10 @@ from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import PowerSums, nonzero
 
+# The first draws are kept whole, for tails and plots: enough to see a 0.1% tail, within 16 MB.
 PREVIEW_DRAWS = 8192
 PREVIEW_VALUES = 2**21
-TIES_AMONG = 256
+TIES_AMONG = 256  # draws; enough to meet a tie if an output takes only a few values
 
 
 def preview_size(outputs: int, models: int) -> int:

@@ -16,7 +16,7 @@ from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import PowerSums, nonzero
 
 MIN_VARIANCE_RATIO = 2**2.3  # equation 40
-SLOWEST_RATE = 0.5
+SLOWEST_RATE = 0.5  # Giles' floor, which keeps the extrapolated bias finite
 # A faster rate seen on coarse levels seldom lasts, least of all under p-refinement.
 FASTEST_RATE = 2.0
 

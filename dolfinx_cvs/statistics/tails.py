@@ -4,7 +4,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 
-SMALLEST_SAMPLE = 1000
+SMALLEST_SAMPLE = 1000  # which leaves 22 values at the shallower depth, for an error of a fifth
 
 
 def largest_tail_index(values: Array) -> Array:

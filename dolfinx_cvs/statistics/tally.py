@@ -10,6 +10,7 @@ from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.ensemble import Sample, preview_size
 from dolfinx_cvs.statistics.power_sums import PowerSums
 
+# Draws are summed in blocks: large enough to hide Python's overhead, and of at most 16 MB.
 BUFFER_DRAWS = 2**14
 BUFFER_VALUES = 2**21
 

@@ -32,8 +32,8 @@ _REFUSED = {
     b"# Created by Octave": "Octave's text format is not read; save it with save -v7",
     b"\x1f\x8b": "it is compressed with gzip; unpack it first",
 }
-_MAT_HEADER_BYTES = 128
-_MAT_COMPRESSED = 15
+_MAT_HEADER_BYTES = 128  # fixed by the format of MATLAB 5 files
+_MAT_COMPRESSED = 15  # that format's code for a compressed element
 
 _Arrays = list[tuple[str, np.ndarray]]
 

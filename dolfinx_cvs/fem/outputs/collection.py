@@ -102,6 +102,13 @@ class Outputs:
         """Return the numbers for the present solution and parameters. Collective."""
         return np.concatenate([reading.evaluate() for reading in self.readings])
 
+    def response(self) -> Array:
+        """Return those numbers in the shape of a response without steps. Collective."""
+        single = self._readings.get(None)
+        if isinstance(single, Reading):
+            return single.evaluate().reshape(single.shape)
+        return self.evaluate()
+
     def collect(self, steps: Iterable[bool]) -> Array:
         """Return the response while a solver runs; it tells of each step whether it is the last."""
         readings = self.readings
@@ -126,7 +133,7 @@ class Outputs:
 
         Returns:
             The functionals; the local rows of what is linear in the solution, with zero rows for
-            the            rest; and the places of what is neither.
+            the rest; and the places of what is neither.
         """
         forms, blocks, others, place = {}, [], list[int](), 0
         for reading in self.readings:
@@ -164,7 +171,6 @@ def _reading(entry: Any, unknowns: Unknowns) -> Reading:
     found = "a compiled form" if isinstance(entry, fem.Form) else shown(entry)
     raise TypeError(
         "an output must be an uncompiled UFL functional such as u * dx, a PointValue, "
-        "a FieldValue, "
-        "a Maximum, a Minimum or the solution itself, not "
+        "a FieldValue, a Maximum, a Minimum or the solution itself, not "
         + ("a form with a trial or test function" if is_form else found)
     )

@@ -92,7 +92,7 @@ class _InCells(Reading):
         if expression.ufl_shape:
             raise ValueError(f"a {name} needs a scalar: take a component, or a norm")
         region = Entities.all_cells(mesh)
-        if extreme.cells is not None:
+        if extreme.cells is not None or extreme.tag is not None:
             region = entities_of(mesh, extreme.cells, extreme.tag, f"a {name}")
         self._mesh, self._comm, self._cells = mesh, mesh_comm(mesh), region.owned
         if not (region.are_cells and self._comm.allreduce(len(self._cells))):

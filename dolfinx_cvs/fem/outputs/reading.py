@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
@@ -41,7 +41,7 @@ class Reading(ABC):
     @property
     def size(self) -> int:
         """How many numbers it gives."""
-        return int(np.prod(self.shape))
+        return math.prod(self.shape)
 
     @abstractmethod
     def evaluate(self) -> Array:

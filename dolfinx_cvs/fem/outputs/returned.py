@@ -36,7 +36,8 @@ class ReturnedOutputs:
 
     def __init__(self, returned: Any, comm: Comm, source: str) -> None:
         self._comm, self._source = comm, source
-        self._latest = self._by_name(returned)
+        with collectively(comm):
+            self._latest = self._by_name(returned)
         kinds = [(name, isinstance(value, fem.Function)) for name, value in self._latest.items()]
         if any(theirs != kinds for theirs in comm.allgather(kinds)):
             raise ShapeError(f"{source} must return the same outputs on every rank")
@@ -44,8 +45,8 @@ class ReturnedOutputs:
 
     def take(self, returned: Any) -> None:
         """Accept what the function has returned now. Collective."""
-        latest = self._by_name(returned)
         with collectively(self._comm):
+            latest = self._by_name(returned)
             if latest.keys() != self._latest.keys():
                 raise ShapeError(
                     f"{self._source} returned the outputs {list(latest)} after {list(self._latest)}"
@@ -53,13 +54,12 @@ class ReturnedOutputs:
         self._latest = latest
 
     def _by_name(self, returned: Any) -> dict[Any, Any]:
-        with collectively(self._comm):
-            if returned is None:
-                raise ShapeError(
-                    f"{self._source} returned None: it must return its outputs, on every rank"
-                )
-            if isinstance(returned, Mapping):
-                return {name: returned[name] for name in checked_names(returned)}
+        if returned is None:
+            raise ShapeError(
+                f"{self._source} returned None: it must return its outputs, on every rank"
+            )
+        if isinstance(returned, Mapping):
+            return {name: returned[name] for name in checked_names(returned)}
         return {None: returned}
 
 

@@ -133,9 +133,10 @@ class LinearSystem:
 
     def spread(self, owned: Array) -> Array:
         """Return the local vector, ghosts included, that has these owned values."""
+        if self.comm.size == 1:
+            return owned.copy()
         self._ghosted.array[: self.owned] = owned[: self.owned]
-        if self.comm.size > 1:
-            self._ghosted.scatter_forward()
+        self._ghosted.scatter_forward()
         return np.array(self._ghosted.array)
 
     def solve(
@@ -308,5 +309,6 @@ class LinearSystem:
             raise SolverError("the matrix is not finite: a coefficient is NaN or infinite")
         raise SolverError(
             f"the linear system is singular or the solver did not converge: {symptom}. "
-            "Check the boundary conditions, and that no coefficient can vanish"
+            "Check the boundary conditions, and that no coefficient can vanish; if it is singular "
+            "on purpose, give nullspace="
         )
