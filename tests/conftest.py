@@ -1,5 +1,7 @@
 import os
 
+from mpi4py import MPI  # noqa: F401  It must be loaded before DOLFINx.
+
 import hypothesis
 
 os.environ.setdefault("MPLBACKEND", "Agg")

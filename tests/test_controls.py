@@ -10,13 +10,24 @@ import ufl
 from checks import assert_within, central_moments
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from examples import diffusion, finite_differences, model_of, normals, plain_solve, stokes
 from scipy import stats
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs import controls
 from dolfinx_cvs.fem.reduction.basis import GREEDY_TOLERANCE
+from examples import (
+    cavity,
+    correlated_soil,
+    diffusion,
+    finite_differences,
+    insulated,
+    model_of,
+    plain_solve,
+    robin_wall,
+    stokes,
+    unexplained,
+)
 
 
 def two_outputs():
@@ -41,14 +52,33 @@ def pile():
     return cvs.problems.sheet_pile(refinement=0.25)
 
 
-def unexplained(control, model):
-    theta = normals(60, model)
-    truth = model(theta)
-    return np.std(control(theta) - truth, axis=0) / np.std(truth, axis=0)
+FEATURES = {
+    "blocks": lambda: model_of(cavity()),
+    "null space": lambda: model_of(insulated()),
+    "correlated inputs": lambda: model_of(correlated_soil()),
+    "field on a wall": lambda: model_of(robin_wall()),
+    "field beside a wall": lambda: model_of(robin_wall(element=("DG", 0))),
+    "Dirichlet field": boundary_field,
+}
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_expansions_and_reduced_models_follow_every_kind_of_problem(feature):
+    model = FEATURES[feature]()
+    linear, quadratic = (
+        unexplained(c(model), model) for c in (controls.linear, controls.quadratic)
+    )
+    assert np.all(quadratic < linear)
+    assert np.all(unexplained(controls.reduced(model), model) < 0.02)
+    result = cvs.estimate(model, n=60, moments=2, seed=1)
+    plain = cvs.estimate(model, [], n=600, moments=2, seed=2)
+    assert_within(plain.mean, result.mean.value)
+    assert np.all(result.mean.std_error < plain.mean.std_error / 5)
 
 
 @pytest.mark.parametrize(
-    "make", [lambda: model_of(diffusion()), two_outputs, boundary_field, lambda: model_of(stokes())]
+    "make",
+    [lambda: model_of(diffusion()), two_outputs, lambda: model_of(stokes()), *FEATURES.values()],
 )
 def test_gradients_and_hessians_agree_with_finite_differences(make):
     model = make()
@@ -195,12 +225,11 @@ def test_auto_nests_its_controls_and_says_what_it_chose(pile):
 
 
 def test_auto_falls_back_where_forms_allow_less():
-    assert "Dirichlet value" in cvs.estimate(boundary_field(), n=60, seed=1).notes[0]
     pieces = diffusion()
     source, x = list(pieces.parameters)[1], ufl.SpatialCoordinate(pieces.u.function_space.mesh)
     entangled = model_of(pieces, L=ufl.sin(source * x[0]) * pieces.L.arguments()[0] * dx)
     result = cvs.estimate(entangled, n=60, seed=1)
-    assert "not as a pointwise factor" in result.notes[0]
+    assert "no pointwise factor" in result.notes[0]
     assert [report.known for report in result.models] == [False, True]
 
 

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 import pytest
+from checks import assert_within
 from dolfinx import mesh as meshing
 from processes import ROOT, run
 
@@ -62,3 +63,15 @@ def test_the_manual_builds_without_warnings(tmp_path):
     pytest.importorskip("myst_parser")
     run("-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path)
     assert "log_quadratic" in (tmp_path / "api.html").read_text()
+
+
+def test_the_builder_in_the_architecture_page_gives_a_control(monkeypatch):
+    names = {}
+    for block in re.findall(
+        r"```python\n(.*?)```", (ROOT / "docs/architecture.md").read_text(), re.S
+    ):
+        exec(block, names)
+    monkeypatch.setattr("dolfinx_cvs.controls.automatic.BUILDERS", (names["Secant"](),))
+    result = cvs.estimate(names["model"], n=60, moments=1, seed=1)
+    assert result.models[1].name == "secant"
+    assert_within(result.mean, cvs.gamma(0.1, 0.01).expect(lambda rate: (1 - rate) ** 10))

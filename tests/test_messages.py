@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from examples import bar, model_of
 from processes import ROOT
 from scipy import stats
 
 import dolfinx_cvs as cvs
+from examples import bar, model_of
 
 pieces, k, force = bar()
 u, v, space, mesh = pieces.u, pieces.L.arguments()[0], k.function_space, k.function_space.mesh
@@ -45,7 +45,7 @@ def aggregate(**options):
 # Each entry point, and the arguments to get wrong.
 CALLS = {
     field: "marginal kernel variance_fraction terms correlation resolution leading_terms nodes",
-    linear: "a L u output parameters bcs petsc_options cost",
+    linear: "a L u output parameters bcs petsc_options cost load_steps history initial nullspace",
     nonlinear: "F J load_steps history update",
     function: "inputs cost known batch_size comm",
     aggregate: "high low extra known moments comm folds weights error_bars names",
@@ -60,6 +60,12 @@ CALLS = {
     lambda law: linear(parameters={force: law}): "law",
     lambda cells: linear(parameters={k: cvs.Region(NORMAL, cells)}): "cells",
     lambda f=u, x=0.5, i=0: linear(output=cvs.PointValue(f, x, i)): "f x i",
+    lambda **o: linear(output=cvs.Maximum(u, **o)): "cells tag degree",
+    lambda laws=(NORMAL,) * 2, correlation=0: cvs.Correlated(laws, correlation): "laws correlation",
+    lambda **o: cvs.ScriptModel(
+        float, **({"parameters": {k: NORMAL}} | o)
+    ): "parameters reset cost",
+    lambda tags: cvs.h_hierarchy(linear, mesh, tags=tags): "tags",
     lambda space: linear(output=cvs.FieldValue(u, space)): "space",
     lambda new: nonlinear(history={fem.Function(space): new}): "new",
     lambda points=X, theta=(0, 0): field(terms=2)(points, theta): "points theta",
@@ -92,7 +98,7 @@ def assert_own_message(call):
 def test_an_argument_of_the_wrong_kind(call, name):
     for value in [*WRONG, long_expression]:
         valid = (name, value) == ("petsc_options", {"key": 1}) if isinstance(value, dict) else False
-        valid |= name == "new" and value is long_expression
+        valid |= name in ("new", "f") and value is long_expression
         valid |= name in ("L", "F") and isinstance(value, ufl.Form)
         valid |= (name in ("update", "cells") and callable(value)) or (
             name == "names" and isinstance(value, list)

@@ -7,7 +7,17 @@ from mpi4py import MPI
 
 import numpy as np
 from checks import numbers
-from examples import diffusion, model_of, stokes
+from examples import (
+    cavity,
+    cooling,
+    cooling_script,
+    correlated_soil,
+    diffusion,
+    insulated,
+    model_of,
+    robin_wall,
+    stokes,
+)
 
 import dolfinx_cvs as cvs
 
@@ -24,6 +34,10 @@ models = {
     "dam": cvs.problems.dam(refinement=0.4, comm=comm),
     "diffusion": model_of(diffusion(comm)),
     "stokes": model_of(stokes(comm)),
+    "blocks": model_of(cavity(comm)),
+    "null space": model_of(insulated(comm)),
+    "correlated": model_of(correlated_soil(comm)),
+    "wall": model_of(robin_wall(comm)),
     "whole field": model_of(rough),
     "field": model_of(nodal, output=nodal.u, parameters=dict(list(nodal.parameters.items())[:3])),
 }
@@ -33,6 +47,17 @@ results = {
 assert all(len(result.models) == 3 for name, result in results.items() if name != "whole field")
 levels = cvs.h_hierarchy(lambda mesh: model_of(diffusion(mesh=mesh)), nodal.u.function_space.mesh)
 results["hierarchy"] = cvs.estimate(levels[1], levels[:1], n=20, m=40, seed=1)
+simulate, rod, _ = cooling_script(comm)
+initial = cvs.RandomField(cvs.lognormal(1, 0.3), cvs.Exponential(0.5), terms=3)
+script = cvs.ScriptModel(
+    lambda: {"peak": simulate(), "u": rod.u},
+    parameters={rod.k: cvs.gamma(1, 0.2), rod.old: initial},
+)
+results["script"] = cvs.estimate(script, n=20, seed=1)["peak"]
+steps, _, _ = cooling(comm)
+slope = steps.u.dx(0)
+outputs = [cvs.Maximum(slope), cvs.Minimum(steps.output), cvs.PointValue(slope, [[0.15], [0.75]])]
+results["steps"] = cvs.estimate(model_of(steps, output=outputs), n=20, seed=1)
 beam = cvs.problems.beam_levels("elastoplastic", heterogeneous=False, comm=comm)[0]
 results["nonlinear"] = cvs.estimate(beam, moments=1, n=2, seed=1)
 
