@@ -14,6 +14,7 @@ from benchmarks.common import chosen, header, listed, row
 from examples.references import CASES, Loop, Moments, Script
 
 POINTS = 32  # in each replicate of a field's reference
+EXACT = 1e12  # beyond this gain the control is the response itself, and the error is rounding
 
 
 def unknowns(script):
@@ -58,5 +59,5 @@ def main(arguments):
                 listed(ours.deviations(reference)[:, i], "+.1f"),
                 f"{seconds:.1f} s",
                 f"{solve * 1e3:.1f} ms",
-                two_digits(gains[i]),
+                two_digits(gains[i]) if gains[i] < EXACT else "exact control",
             )

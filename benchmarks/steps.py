@@ -1,7 +1,7 @@
 """The cost of time steps, and of calling a script, against hand-written loops.
 
 The machine's speed drifts, so the contenders take turns, and each ratio is the median over the
-turns, with its quartiles. All times are CPU times.
+turns, with its quartiles. Each time is the least CPU time in any turn.
 """
 
 import time
@@ -153,7 +153,7 @@ def compare_steps(name, cells, count, varying, turns):
         name,
         f"{len(ours.T.x.array):,}",
         best,
-        *(f"{seconds / count * 1e3:.1f} ms" for seconds in np.median(times, axis=0)),
+        *(f"{seconds / count * 1e3:.1f} ms" for seconds in times.min(axis=0)),
         quartiles(times[:, 0] / times[:, 1], ".2f"),
         f"{difference:.0e}",
     )
@@ -211,7 +211,7 @@ def compare_script(name, inputs, turns):
     whole, outside = times.T / SCRIPT_SAMPLES
     row(
         name,
-        *(f"{seconds * 1e3:.2f} ms" for seconds in np.median(whole, axis=1)),
+        *(f"{seconds * 1e3:.2f} ms" for seconds in whole.min(axis=1)),
         quartiles(whole[1] / whole[0] - 1, "+.1%"),
         quartiles((outside[1] - outside[0]) / whole[0], "+.1%"),
     )

@@ -73,14 +73,9 @@ def test_an_example_agrees_with_its_reference(name):
     check(name, summary(name))
 
 
-@pytest.fixture(scope="module")
-def on_two_ranks():
-    return json.loads(run(__file__, *ON_TWO_RANKS, ranks=2).stdout)
-
-
 @pytest.mark.parametrize("name", ON_TWO_RANKS)
-def test_an_example_agrees_with_its_reference_on_two_ranks(name, on_two_ranks):
-    first, second = (summaries[name] for summaries in on_two_ranks)
+def test_an_example_agrees_with_its_reference_on_two_ranks(name):
+    first, second = json.loads(run(__file__, name, ranks=2).stdout)
     assert first == second
     check(name, first)
 
@@ -108,5 +103,5 @@ def test_an_example_runs_as_a_program_and_prints_once():
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    if gathered := MPI.COMM_WORLD.gather({name: summary(name) for name in sys.argv[1:]}):
+    if gathered := MPI.COMM_WORLD.gather(summary(sys.argv[1])):
         print(json.dumps(gathered))
