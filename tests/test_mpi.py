@@ -32,7 +32,7 @@ def test_a_failure_on_one_rank_is_named_on_all():
         "exit": "sys.exit(3)",
         "shape": "on another",
         "arguments": "n is 30 on rank 0 but 31 on rank 1",
-        "bad argument": "too few samples",
+        "bad argument": "at least 1, not -1",
         "communicator": "not in comm",
         "share": "NaN",
     }.items():

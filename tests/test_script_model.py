@@ -7,9 +7,9 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from checks import assert_within, numbers
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from dolfinx import mesh as meshing
-from processes import run
+from processes import ROOT, run
 from scipy import stats
 
 import dolfinx_cvs as cvs
@@ -183,3 +183,12 @@ def test_bad_arguments_are_named():
         scalar(float, reset=[0.0])
     with pytest.raises(TypeError, match="Function or a Constant"):
         cvs.ScriptModel(float, parameters={2.0: stats.norm()})
+
+
+@pytest.mark.skipif(default_scalar_type != np.complex128, reason="PETSc is built for real numbers")
+@pytest.mark.parametrize("ranks", [None, 2])
+def test_a_damped_wave_in_a_complex_build(ranks):
+    printed = run(ROOT / "tests" / "scripts" / "complex_script.py", ranks=ranks).stdout
+    energy, error, truth, damping = json.loads(printed)
+    assert abs(energy - truth) < 4 * error
+    assert abs(damping - 0.5) < 4 * 0.2 / 100**0.5

@@ -45,7 +45,7 @@ cases = {
     "exit": lambda: cvs.estimate(function(lambda x: sys.exit(3) if last else x[:, 0]), n=10**7),
     "shape": lambda: cvs.estimate(function(lambda x: np.tile(x, 1 + last)), n=5000),
     "arguments": lambda: cvs.estimate(function(np.sin), n=30 + last),
-    "bad argument": lambda: cvs.estimate(function(np.sin), n=1 if last else 30),
+    "bad argument": lambda: cvs.estimate(function(np.sin), n=-1 if last else 30),
     "communicator": lambda: cvs.estimate(distributed, n=30, comm=MPI.COMM_SELF),
     "share": lambda: cvs.aggregate(np.full(30, np.nan if last else 1.0), [], comm=world),
 }

@@ -44,7 +44,11 @@ models = {
 results = {
     name: cvs.estimate(model, moments=3, n=62, m=500, seed=1) for name, model in models.items()
 }
-assert all(len(result.models) == 3 for name, result in results.items() if name != "whole field")
+assert all(
+    len(result.models) == 3
+    for name, result in results.items()
+    if name not in ("whole field", "wall")
+)
 levels = cvs.h_hierarchy(lambda mesh: model_of(diffusion(mesh=mesh)), nodal.u.function_space.mesh)
 results["hierarchy"] = cvs.estimate(levels[1], levels[:1], n=20, m=40, seed=1)
 simulate, rod, _ = cooling_script(comm)

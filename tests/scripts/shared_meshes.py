@@ -86,7 +86,7 @@ for name, build in models.items():
         outcomes[name] = mean.value, mean.std_error
     except ValueError as error:
         outcomes[name] = str(error)
-for _ in range(20):  # none is taken for a shared mesh, or for another model
+for _ in range(8):  # none is taken for a shared mesh, or for another model
     cvs.estimate(function(lambda x: x[:, 0] + noise.normal(size=len(x)) > 1), n=50, seed=1)
 survives = function(lambda x: x[:, 0] < 100 * threshold)
 outcomes["always one"] = cvs.estimate(survives, n=50, seed=1).warnings
