@@ -30,7 +30,7 @@ FACTORISATIONS = {
     "MUMPS LU": ("lu", "mumps", None),
     "MUMPS Cholesky": ("cholesky", "mumps", None),
 }
-SCRIPT_CELLS, SCRIPT_STEPS, SCRIPT_SAMPLES = 40, 10, 200  # a call of about 10 ms
+SCRIPT_CELLS, SCRIPT_STEPS, SCRIPT_SAMPLES = 40, 10, 200  # a call of under 10 ms
 SAME = 1e-9  # the largest relative difference between two solvers of one problem
 
 
