@@ -35,6 +35,7 @@ def test_a_time_loop_gives_the_closed_form_and_its_state_is_put_back():
     result = cvs.estimate(model, n=200, moments=2, seed=1)
     assert_within(result.mean, CONDUCTIVITY.expect(lambda k: exact(k)[0]))
     assert not result.warnings
+    assert any("starts from the Function 'old'" in note for note in result.notes)
     assert (parts.old.x.array == start).all()
     assert parts.k.value == 1
     theta = normals(3, model)

@@ -16,7 +16,7 @@ from dolfinx import fem
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.bound_model import BoundModel
-from dolfinx_cvs.fem.coefficients import StartingValues
+from dolfinx_cvs.fem.coefficients import StartingValues, describe
 from dolfinx_cvs.fem.outputs.returned import ReturnedOutputs
 from dolfinx_cvs.fem.trial_calls import check_script
 from dolfinx_cvs.inputs.arguments import is_list, shown
@@ -117,8 +117,16 @@ class ScriptModel(BoundModel):
         return replace(found, inputs=self._binding.inputs.signature(), code=code, hidden_state=True)
 
     def review(self) -> Review:
-        """Add what the trial calls have found. Collective."""
+        """Add what the trial calls have found, and what samples start from. Collective."""
         review = super().review()
+        # Nothing can tell an initial state from one that an earlier call has left, so it is shown.
+        for item, values in zip(self._state, self._starting_values.values):
+            if size := self.comm.allreduce(np.abs(values).max(initial=0.0), MPI.MAX):
+                name = describe(item) if isinstance(item, fem.Function) else "a value in reset"
+                review.notes.append(
+                    f"every sample starts from {name} as it was when the model was made, with a "
+                    f"largest size of {size:.3g}"
+                )
         review.warnings += self._slips or []
         return review
 

@@ -158,7 +158,10 @@ class Result:
     __iter__ = None  # its outputs are looked up by name, which must not make it a sequence
 
     def __getitem__(self, name: str) -> Result:
-        """Return the result of one named output. Its costs and its warnings are the whole run's."""
+        """Return the result of one named output.
+
+        Its costs, correlations, history, multilevel bias and warnings are those of the whole run.
+        """
         place = place_of(self._named, name)
         return dataclasses.replace(
             self,
