@@ -10,10 +10,10 @@ from dolfinx import mesh as meshing
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem, assemble_matrix
 from petsc4py import PETSc
 from scipy import linalg, stats
+from small_models import cavity, diffusion, insulated, model_of, normals
 from ufl import dx, grad, inner, sym
 
 import dolfinx_cvs as cvs
-from examples import cavity, diffusion, insulated, model_of, normals
 
 
 def dense(form):

@@ -11,12 +11,7 @@ from checks import assert_within, central_moments
 from dolfinx import fem
 from dolfinx import mesh as meshing
 from scipy import stats
-from ufl import avg, dS, ds, dx, grad, inner, jump
-
-import dolfinx_cvs as cvs
-from dolfinx_cvs import controls
-from dolfinx_cvs.fem.reduction.basis import GREEDY_TOLERANCE
-from examples import (
+from small_models import (
     cavity,
     correlated_soil,
     diffusion,
@@ -28,6 +23,11 @@ from examples import (
     stokes,
     unexplained,
 )
+from ufl import avg, dS, ds, dx, grad, inner, jump
+
+import dolfinx_cvs as cvs
+from dolfinx_cvs import controls
+from dolfinx_cvs.fem.reduction.basis import GREEDY_TOLERANCE
 
 
 def two_outputs():

@@ -10,9 +10,9 @@ from dolfinx import mesh as meshing
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from small_models import normals
 
 import dolfinx_cvs as cvs
-from examples import normals
 
 LAWS = [
     cvs.lognormal(3e10, 1e10),

@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 from checks import assert_within
-from examples import bar, model_of
 from scipy import stats
+from small_models import bar, model_of
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.results import counts

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from processes import ROOT, run
 
-# By its path, since the name "examples" is taken by a module of the tests.
+# By its path, since examples/ is no installed package.
 references = SimpleNamespace(**runpy.run_path(str(ROOT / "examples" / "references.py")))
 
 NAMES = sorted({path.stem for path in (ROOT / "examples").glob("*.py")} - {"references"})

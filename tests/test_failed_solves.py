@@ -10,11 +10,11 @@ from checks import assert_within
 from dolfinx import fem
 from dolfinx import mesh as meshing
 from scipy import stats
+from small_models import bar
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.fem.solvers import tuning
-from examples import bar
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 PIVOTING = LU | {"mat_mumps_icntl_24": 1}

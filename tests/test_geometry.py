@@ -9,10 +9,10 @@ import ufl
 from checks import numbers
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from examples import normals
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from small_models import normals
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs

@@ -8,10 +8,10 @@ import ufl
 from checks import assert_within
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from examples import diffusion, model_of, normals, plain_solve, stokes
 from petsc4py import PETSc
 from processes import run
 from scipy import optimize, stats
+from small_models import diffusion, model_of, normals, plain_solve, stokes
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
@@ -251,7 +251,7 @@ def test_a_draw_that_makes_the_matrix_nan_is_named_and_does_not_spoil_the_next()
 
 
 def test_an_error_that_frees_the_mesh_as_it_unwinds_does_not_hang():
-    script = "from examples import *; [model_of(diffusion()), model_of(diffusion(), bcs=[])]"
+    script = "from small_models import *; [model_of(diffusion()), model_of(diffusion(), bcs=[])]"
     assert "is not used" in run("-c", script, code=1).stderr
 
 

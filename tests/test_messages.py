@@ -8,9 +8,9 @@ import ufl
 from dolfinx import fem
 from processes import ROOT
 from scipy import stats
+from small_models import bar, model_of
 
 import dolfinx_cvs as cvs
-from examples import bar, model_of
 
 pieces, k, force = bar()
 u, v, space, mesh = pieces.u, pieces.L.arguments()[0], k.function_space, k.function_space.mesh

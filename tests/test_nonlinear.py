@@ -6,10 +6,10 @@ import ufl
 from checks import assert_within
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from examples import finite_differences, normals
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from small_models import finite_differences, normals
 from ufl import dx
 
 import dolfinx_cvs as cvs

@@ -11,11 +11,11 @@ from checks import assert_within, numbers
 from dolfinx import fem
 from dolfinx import mesh as meshing
 from scipy import stats
+from small_models import diffusion, finite_differences, model_of, normals, tagged
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs import controls
-from examples import diffusion, finite_differences, model_of, normals, tagged
 
 
 def parabola(size=1.0, cell=meshing.CellType.triangle):

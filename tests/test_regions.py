@@ -8,10 +8,10 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshing
 from scipy import stats
+from small_models import bar, model_of, normals, robin_wall, tagged
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
-from examples import bar, model_of, normals, robin_wall, tagged
 
 
 def test_cell_tags_give_layers_in_series():

@@ -11,9 +11,9 @@ from dolfinx import default_scalar_type, fem
 from dolfinx import mesh as meshing
 from processes import ROOT, run
 from scipy import stats
+from small_models import cooling_script, diffusion, model_of, normals, plain_solve
 
 import dolfinx_cvs as cvs
-from examples import cooling_script, diffusion, model_of, normals, plain_solve
 
 CONDUCTIVITY = cvs.lognormal(1.0, 0.3)
 
@@ -159,7 +159,7 @@ def test_a_hierarchy_of_scripts_gives_the_finest_mean():
 def test_the_command_runs_it_and_names_its_outputs(tmp_path):
     (tmp_path / "rod.py").write_text(
         "import dolfinx_cvs as cvs\n"
-        "from examples import cooling_script\n"
+        "from small_models import cooling_script\n"
         "def model(comm):\n"
         "    simulate, parts, _ = cooling_script(comm)\n"
         "    law = {parts.k: cvs.lognormal(1.0, 0.3)}\n"

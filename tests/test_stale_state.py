@@ -16,10 +16,10 @@ from dolfinx import mesh as meshing
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
+from small_models import bar, diffusion, finite_differences, model_of, normals, plain_solve
 from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
-from examples import bar, diffusion, finite_differences, model_of, normals, plain_solve
 
 
 def cooling():

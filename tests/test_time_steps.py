@@ -6,11 +6,11 @@ import ufl
 from checks import assert_within
 from dolfinx import fem
 from scipy import stats
+from small_models import cooling, model_of, normals, plain_solve
 from ufl import dx
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.fem.solvers.system import LinearSystem
-from examples import cooling, model_of, normals, plain_solve
 
 
 @pytest.fixture

@@ -9,11 +9,11 @@ import pytest
 import ufl
 from dolfinx import mesh as meshing
 from scipy import stats
+from small_models import bar, diffusion, model_of
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.estimation.stored import stored_result
 from dolfinx_cvs.inputs import fields, memory
-from examples import bar, diffusion, model_of
 
 
 def bar_with(kernel, cells=50, law=None, **options):

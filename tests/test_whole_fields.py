@@ -10,8 +10,8 @@ import ufl
 from checks import assert_within
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from examples import bar, model_of, normals
 from scipy import integrate, special, stats
+from small_models import bar, model_of, normals
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.inputs.marginals import Marginal

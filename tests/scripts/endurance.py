@@ -4,7 +4,7 @@ import resource
 
 from mpi4py import MPI
 
-from examples import diffusion, model_of
+from small_models import diffusion, model_of
 
 import dolfinx_cvs as cvs
 

@@ -6,8 +6,8 @@ import sys
 from mpi4py import MPI
 
 import numpy as np
-from examples import diffusion, model_of
 from scipy import stats
+from small_models import diffusion, model_of
 
 import dolfinx_cvs as cvs
 

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 from checks import numbers
-from examples import (
+from small_models import (
     cavity,
     cooling,
     cooling_script,

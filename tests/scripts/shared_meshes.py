@@ -10,9 +10,9 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem
+from small_models import bar, model_of
 
 import dolfinx_cvs as cvs
-from examples import bar, model_of
 
 world = MPI.COMM_WORLD
 last = world.rank == world.size - 1
