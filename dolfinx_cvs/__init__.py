@@ -19,6 +19,7 @@ from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.models.function import FunctionModel
 from dolfinx_cvs.models.hierarchy import Hierarchy
 from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.results import former_names as _former_names
 from dolfinx_cvs.results.reliability import FailureProbability, failure_probability
 from dolfinx_cvs.results.result import Estimate, ModelReport, MultilevelResult, Result
 from dolfinx_cvs.runtime.parallel import split
@@ -37,6 +38,8 @@ if TYPE_CHECKING:
     from dolfinx_cvs.fem.script import ScriptModel
 
 __version__ = "0.1.0"
+
+_former_names.register()
 
 _IN_FEM = {
     "FieldValue": "outputs.values",

@@ -157,6 +157,10 @@ class Result:
 
     __iter__ = None  # its outputs are looked up by name, which must not make it a sequence
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what the pickles of earlier releases lack."""
+        vars(self).update({"_nodes": {}, "_named": {}, "truncation": [], "held_fixed": []} | state)
+
     def __getitem__(self, name: str) -> Result:
         """Return the result of one named output.
 
