@@ -11,8 +11,10 @@ ROOT = Path(__file__).parents[1]
 
 def start(*arguments, ranks=None, cwd=None, **environment):
     launcher = ["mpirun", "-n", str(ranks)] if ranks else []
-    # Open MPI's settings; MPICH needs none.
-    permissions = {
+    # There may be more ranks than cores: allow that, and let waiting ranks give way.
+    sharing = {
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
@@ -22,7 +24,7 @@ def start(*arguments, ranks=None, cwd=None, **environment):
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | permissions | {"PYTHONPATH": paths} | environment,
+        env=os.environ | sharing | {"PYTHONPATH": paths} | environment,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

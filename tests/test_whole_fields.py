@@ -41,7 +41,6 @@ def assert_mean(samples, truth, slack=0.0):
         (cvs.Matern([2e-3, 1e-3, 1e-3], 2.5), [4e-3, 2e-3, 2e-3], 300),
         (cvs.Exponential(0.3), [1, 1, 1], 200),
     ],
-    ids=str,
 )
 def test_the_variance_and_the_variogram_are_right_at_every_scale(kernel, sides, draws):
     field, generator = whole(stats.norm(), kernel, sides), np.random.default_rng(1)
