@@ -21,10 +21,12 @@ def start(*arguments, ranks=None, cwd=None, **environment):
     paths = os.pathsep.join(
         filter(None, [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
     )
+    # Without cached bytecode, each process would compile SciPy and the package again.
+    imports = {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": ""}
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
-        env=os.environ | sharing | {"PYTHONPATH": paths} | environment,
+        env=os.environ | sharing | imports | environment,
         stdin=subprocess.DEVNULL,
         stdout=subprocess.PIPE,
         stderr=subprocess.PIPE,

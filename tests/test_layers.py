@@ -1,6 +1,7 @@
 """The rules of structure that docs/architecture.md gives."""
 
 import ast
+import functools
 from collections import defaultdict
 
 import pytest
@@ -25,14 +26,17 @@ DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 DOLFINX = {"dolfinx", "petsc4py", "ufl", "basix", "ffcx"}
 
 
+@functools.cache
 def nodes(package):
-    """Yield each node of a package's code, with its file and the line that it begins."""
+    """Return each node of a package's code, with its file and the line that it begins."""
+    found = []
     for file in sorted((PACKAGE / package).rglob("*.py")):
         text = file.read_text()
-        lines = text.splitlines()
+        lines, name = text.splitlines(), str(file.relative_to(PACKAGE))
         for node in ast.walk(ast.parse(text)):
             if hasattr(node, "lineno"):
-                yield node, f"{file.relative_to(PACKAGE)}:{node.lineno}", lines[node.lineno - 1]
+                found.append((node, f"{name}:{node.lineno}", lines[node.lineno - 1]))
+    return found
 
 
 def imports(package):

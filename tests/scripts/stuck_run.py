@@ -3,6 +3,7 @@
 import ctypes
 import json
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -15,6 +16,7 @@ import dolfinx_cvs as cvs
 
 directory, where, options = Path(sys.argv[1]), sys.argv[2], json.loads(sys.argv[3])
 calls = []
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it ignored
 
 
 def solve(x):
