@@ -41,7 +41,7 @@ def test_without_an_event_the_run_says_what_is_known(goal, monkeypatch):
     monkeypatch.setattr(counts, "SEARCH_SECONDS", 0.0)  # as for a slow model
     result = cvs.estimate(model(lambda x: x > 9), moments=1, seed=1, **goal)
     assert not result.converged
-    assert result.n < 1000
+    assert result.n < 1.5 * counts.CONSTANT_AFTER
     assert f"its probability is under {3 / result.n:.1g}" in result.reason
 
 
@@ -64,4 +64,4 @@ def test_a_point_on_a_dirichlet_boundary_is_no_count():
     pieces = bar()[0]
     output = cvs.PointValue(pieces.u, [[0.0], [1.0]])
     result = cvs.estimate(model_of(pieces, output=output), rtol=0.05, seed=1)
-    assert (result.converged, result.warnings, result.n) == (True, [], 90)
+    assert (result.converged, result.warnings, result.n) == (True, [], 64)

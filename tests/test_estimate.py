@@ -141,8 +141,8 @@ def test_twenty_controls():
         (stats.norm(1, 1), {"rtol": 1e-4, "max_time": 0.2}, "time limit"),
     ],
 )
-def test_a_target_that_cannot_be_met_ends_with_the_reason(law, goal, reason):
-    result = cvs.estimate(model(lambda x: x, [law], cost=1), seed=1, **goal)
+def test_a_target_that_plain_draws_cannot_meet_ends_with_the_reason(law, goal, reason):
+    result = cvs.estimate(model(lambda x: x, [law], cost=1), seed=1, sampler="mc", **goal)
     assert not result.converged
     assert reason in result.reason
     assert reason in result.warnings[0]

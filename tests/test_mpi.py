@@ -84,3 +84,8 @@ def test_ranks_that_communicate_or_differ_are_not_pooled(ranks):
         for name in (name for name in outcomes if name.startswith("other")):
             assert "the ranks hold different models" in outcomes[name], name
         assert outcomes["communicators lost"] < 5
+
+
+def test_ranks_share_the_fits_and_find_the_same_surrogates():
+    alone, shared = (json.loads(run(SCRIPTS / "fitted.py", ranks=n).stdout) for n in (1, 3))
+    assert np.ravel(shared) == pytest.approx(np.ravel(alone), rel=1e-5)

@@ -225,7 +225,9 @@ def test_a_run_killed_at_20_random_moments_gives_the_same_result_and_repeats_no_
         assert saved.isdisjoint(
             draw for pid, draws in solves(tmp_path).items() if pid not in earlier for draw in draws
         )
-        saved = set(map(repr, cvs.load_samples(tmp_path / "store").theta[:, 0].tolist()))
+        saved = set(
+            map(repr, cvs.load_samples(tmp_path / "store", weighted=True).theta[:, 0].tolist())
+        )
     assert not stored_result(tmp_path / "store")["converged"]
     result = json.loads(run(SLOW_RUN, tmp_path, options, ranks=3, PAUSE="0.001").stdout)
     assert result["groups"] == expected["groups"]
@@ -250,5 +252,5 @@ def test_a_signal_ends_the_run_with_all_saved_and_no_preference_for_fast_solves(
     assert abs(result["mean"]["value"] - np.exp(1 / 8)) < 4 * result["mean"]["std_error"]
     high, controls, first_draws = counted()
     cvs.estimate(high, controls, n=result["n"], seed=1)
-    assert cvs.load_samples(tmp_path / "store").theta[:, 0].tolist() == first_draws
+    assert cvs.load_samples(tmp_path / "store", weighted=True).theta[:, 0].tolist() == first_draws
     assert sum(map(len, solves(tmp_path).values())) == result["n"]

@@ -49,11 +49,10 @@ def run(arguments: Namespace, comm: Comm) -> ExitCode:
     model, controls = problem if is_pair else (problem, "auto")
     result: cvs.Result
     if is_model(model):
-        if given("rmse", "sampler"):
-            raise ValueError(
-                f"--rmse and --sampler need levels, but {arguments.problem} is one model"
-            )
-        result = cvs.estimate(model, [] if arguments.no_controls else controls, **sizes, **shared)
+        if given("rmse"):
+            raise ValueError(f"--rmse needs levels, but {arguments.problem} is one model")
+        controls = [] if arguments.no_controls else controls
+        result = cvs.estimate(model, controls, **sizes, **shared, **given("sampler"))
     elif not (isinstance(problem, Sequence) or callable(problem)):
         raise ValueError(
             f"{arguments.problem} must return a model, (model, controls) or levels, not {problem!r}"

@@ -54,7 +54,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--atol", type=float, metavar="X", help="absolute standard error to reach")
     add("--budget", type=float, metavar="SOLVES", help="the most to spend")
     add("--rmse", type=float, metavar="X", help="for a problem with levels, the error to reach")
-    add("--sampler", choices=("mc", "lattice", "sobol"), help="with --rmse, the kind of points")
+    add("--sampler", choices=("mc", "lattice", "sobol", "auto"), help="the kind of draws")
     add("--seed", type=int, metavar="S", help="fixes the draws")
     add("--store", metavar="DIR", help="save samples here, and resume from them")
     add("--max-time", type=float, metavar="SECONDS", help="stop with the estimate so far")

@@ -1,4 +1,4 @@
-"""Cheap models of a finite element model, derived from its forms, for use as controls.
+"""Cheap models for use as controls: derived from a model's forms, or fitted to its solves.
 
 ``estimate(model, controls="auto")`` builds and chooses among these. All builders are collective on
 the model's mesh, and the models they return are plain NumPy.
@@ -13,9 +13,11 @@ from dolfinx_cvs.controls.by_hand import (
     quadratic,
     reduced,
 )
+from dolfinx_cvs.controls.fitting.by_hand import fitted
 
 __all__ = [
     "derivatives",
+    "fitted",
     "intervening",
     "linear",
     "log_linear",

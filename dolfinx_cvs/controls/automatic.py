@@ -11,7 +11,10 @@ from dolfinx_cvs.controls.builders import BUILDERS
 from dolfinx_cvs.controls.selection import Choice, Demand, Selection
 from dolfinx_cvs.models.model import Model
 
-NO_CONTROLS = "plain Monte Carlo: controls are derived only from UFL forms"
+NO_CONTROLS = (
+    "plain Monte Carlo: controls are derived only from UFL forms, and fitted only with "
+    "sampler='auto', 'sobol' or 'lattice'"
+)
 
 
 def has_automatic_controls(model: Model) -> bool:

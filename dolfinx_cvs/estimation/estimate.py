@@ -9,21 +9,25 @@ import numpy as np
 from dolfinx_cvs._typing import Comm
 from dolfinx_cvs.controls import automatic
 from dolfinx_cvs.controls.selection import Choice, Demand
+from dolfinx_cvs.estimation.choose_design import first_design
+from dolfinx_cvs.estimation.fixed_sizes import FixedSizes
 from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.loop import run
 from dolfinx_cvs.estimation.method import Method
-from dolfinx_cvs.estimation.planners import FixedSizes, ToGoal
-from dolfinx_cvs.inputs.arguments import check_whole, is_list, shown
-from dolfinx_cvs.inputs.draws import DESIGNS
+from dolfinx_cvs.estimation.to_goal import ToGoal
+from dolfinx_cvs.inputs.arguments import check_choice, check_whole, is_list, shown
+from dolfinx_cvs.inputs.designs import SAMPLERS, ReplicatedDesign
 from dolfinx_cvs.models.model import Model, as_model
 from dolfinx_cvs.results.result import Result
-from dolfinx_cvs.runtime.parallel import SerialComm, check_same, collectively, world
+from dolfinx_cvs.runtime.parallel import SerialComm, check_same, collectively, on_root, world
 from dolfinx_cvs.sampling.session import RunOptions, Session, open_session
+
+SMALLEST_DESIGNED_BUDGET = 64  # less would leave the replicates too few points after the set-up
 
 
 def estimate(
     model: Model,
-    controls: str | Sequence[Model] = "auto",
+    controls: str | Sequence[Model | str] = "auto",
     *,
     moments: int = 2,
     n: int | None = None,
@@ -41,6 +45,7 @@ def estimate(
     weights: Any = "regularised",
     error_bars: str = "calibrated",
     raw_moments: bool = False,
+    sampler: str | None = None,
 ) -> Result:
     """Estimate the moments of a response by control variates with splitting. Collective.
 
@@ -51,7 +56,8 @@ def estimate(
     Args:
         model: The high-fidelity model.
         controls: Cheaper models of the same inputs. ``"auto"`` builds them from a finite element
-            model's forms, and ``[]`` is plain Monte Carlo.
+            model's forms, and fits surrogates to the solves of any model. It may stand in a list
+            with your own. ``[]`` is plain Monte Carlo.
         moments: The highest moment, from 1 to 4.
         n: A fixed number of high-fidelity samples.
         m: With ``n``, the further samples of each control whose moments are not known: one
@@ -76,6 +82,10 @@ def estimate(
             which cover too seldom for a skewed response.
         raw_moments: Control the moments about zero, as the method-of-moments paper does. This
             loses precision when the mean is large against the spread.
+        sampler: ``"mc"`` for independent draws; ``"sobol"`` or ``"lattice"`` for quasi-random
+            ones; ``"auto"`` for Sobol' points that are widened towards the tails and weighted.
+            The default is the store's, or else ``"auto"``. It is ``"mc"`` with ``n``, with
+            ``controls=[]``, with a budget under 64, and with any of the four arguments above.
 
     Raises:
         SampleError: If a model fails on a draw.
@@ -95,37 +105,55 @@ def estimate(
         1.72
     """
     comm = world(comm)
-    options = RunOptions(comm, seed, store, max_time, on_failure, progress)
+    options = RunOptions(comm, seed, store, max_time, on_failure, progress, sampler)
     with collectively(comm):
         options.check()
         method = Method.checked(moments, folds, weights, error_bars, raw_moments)
         goal = Goal.checked(rtol, atol, budget, method.order)
-        model, given = as_model(model), _checked_controls(controls)
-        n, m = _checked_sizes(n, m, goal, method, given)
-    check_same(comm, n=n, m=m, goal=goal, controls=given and len(given), on_failure=on_failure)
+        model, (given, auto) = as_model(model), _checked_controls(controls)
+        n, m = _checked_sizes(n, m, goal, method, given, auto)
+        _check_sampler(sampler, method)
+    count = "auto" + f" and {len(given)}" * bool(given) if auto else len(given)
+    check_same(comm, n=n, m=m, goal=goal, controls=count, on_failure=on_failure)
 
-    settings = {"driver": "estimate", "controls": "auto" if given is None else len(given)}
-    with open_session(options, DESIGNS["mc"], settings) as session:
+    is_plain = n or not count or method.needs_plain_draws or goal.budget < SMALLEST_DESIGNED_BUDGET
+    settings = {"driver": "estimate", "controls": count}
+    with open_session(options, "mc" if is_plain else "auto", settings) as session:
         session.add(model)
         choice = Choice()
-        if given is None:
+        if auto:
             # A stored run may be taken to a tighter tolerance, with the controls it has now.
             allowed = None if n or store or goal.spends_budget else goal.allowed
             spent = session.setup_seconds, comm.size
             demand = Demand(method.order, n or goal.budget, goal.budget, allowed, *spent)
             choice = _automatic_controls(session, model, demand)
-        for control in choice.controls if given is None else given:
+        for control in (*given, *choice.controls):
             session.add(control)
-        method = method.with_controls(len(session.models) - 1)
+        method = _with_design(session, method, n or goal.budget)
         if n is None:
-            return run(ToGoal(session, method, choice, goal))
-        return run(FixedSizes(session, method, choice, n, m))
+            return run(ToGoal(session, method, choice, auto, goal))
+        return run(FixedSizes(session, method, choice, auto, n, m))
+
+
+def _with_design(session: Session, method: Method, solves: float) -> Method:
+    """Give the session its design, unless the store has one, and return the method for it."""
+    if session.sampler == "mc":
+        return method.with_controls(len(session.models) - 1)
+    if method.needs_plain_draws:
+        session.warnings.append(
+            "folds, weights, error_bars and raw_moments were ignored, since the store holds "
+            "quasi-random draws; to use them, begin another store with sampler='mc'"
+        )
+    if not isinstance(session.design, ReplicatedDesign):
+        arguments = session.sampler, session.models, method.order, solves
+        session.set_design(on_root(session.comm, lambda: first_design(*arguments)))
+    return method.for_replicates()
 
 
 def _automatic_controls(session: Session, model: Model, demand: Demand) -> Choice:
     """Return the store's controls, or let one team of ranks build them for all."""
     if not automatic.has_automatic_controls(model):
-        return Choice(notes=[automatic.NO_CONTROLS])
+        return Choice(notes=[automatic.NO_CONTROLS] * (session.sampler == "mc"))
     comm, team = session.comm, model.comm or SerialComm()
     if (arrays := session.load_arrays("controls")) is None:
         with session.setting_up(), collectively(comm):
@@ -136,20 +164,30 @@ def _automatic_controls(session: Session, model: Model, demand: Demand) -> Choic
     return automatic.choice_from(arrays, model)
 
 
-def _checked_controls(controls: Any) -> list[Model] | None:
-    if isinstance(controls, str) and controls == "auto":
-        return None
-    if not is_list(controls):
+def _checked_controls(controls: Any) -> tuple[list[Model], bool]:
+    """Return the user's own controls, and whether to add automatic ones."""
+    entries = [controls] if isinstance(controls, str) else controls
+    if not is_list(entries) or any(isinstance(c, str) and c != "auto" for c in entries):
         raise ValueError(f"controls must be 'auto' or a list of models, not {shown(controls)}")
-    return [as_model(control) for control in controls]
+    given = [as_model(control) for control in entries if not isinstance(control, str)]
+    return given, len(given) < len(entries)
+
+
+def _check_sampler(sampler: Any, method: Method) -> None:
+    if sampler is not None:
+        check_choice("sampler", sampler, SAMPLERS)
+    if sampler not in (None, "mc") and method.needs_plain_draws:
+        raise ValueError(
+            f"folds, weights, error_bars and raw_moments are for sampler='mc', not {sampler!r}"
+        )
 
 
 def _checked_sizes(
-    n: Any, m: Any, goal: Goal, method: Method, controls: list[Model] | None
+    n: Any, m: Any, goal: Goal, method: Method, controls: list[Model], auto: bool
 ) -> tuple[int | None, int | list[int | None] | None]:
-    if method.fixed and (n is None or controls is None):
+    if method.fixed and (n is None or auto):
         raise ValueError("fixed weights need a list of controls and a fixed size n")
-    for control in controls or []:
+    for control in controls:
         if control.known is not None:
             method.known_moments(control.name, control.known, control.known[0].size)
     if n is None:

@@ -22,6 +22,7 @@ NEAR_ZERO = 0.01  # of the spread: a moment that cannot be told from zero this c
 # Draws before a tail is judged: where it is plainly a power law, and where a log-normal law of
 # any usual width no longer looks like one.
 CLEAR_TAIL_SAMPLES, STAGNATION_SAMPLES = 5_000, 200_000
+CLEAR_MARGIN = 1.5  # of a tail's index over an order: its bound's excess for a Cauchy law, twice
 STAGNATION_GROWTH = 256  # in cost, over which an error should fall 16-fold
 
 
@@ -94,12 +95,12 @@ class Goal:
         )
         infinite = short & (clear | persistent)
         # A moment that barely exists can look near zero beside a spread that does not exist.
-        small = (errors < NEAR_ZERO) & (margin > 0.75)
+        small = (errors < NEAR_ZERO) & (margin > CLEAR_MARGIN)
         zero = short & small & (moments.magnitudes < 3 * errors) & (self.atol == 0)
         # The mean of a count, or of any response of one sign, is small at worst and never zero.
         zero[:, 0] &= changes_sign(ensemble)
         # The relative error of a moment near zero stagnates too, while its absolute error shrinks.
-        suspect = (errors > 5 * NEAR_ZERO) | (margin <= 0.75)
+        suspect = (errors > 5 * NEAR_ZERO) | (margin <= CLEAR_MARGIN)
         stagnant = short & suspect & ~infinite & _stagnant(ensemble, moments, history)
         causes = (
             (infinite, "the tail is so heavy that {} appears to be infinite"),

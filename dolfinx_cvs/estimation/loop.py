@@ -67,6 +67,9 @@ class Planner(ABC):
         """Get ready for a round, and return it as it can be carried out. Collective."""
         return decision
 
+    def refine(self) -> None:  # noqa: B027
+        """Do the work that all ranks share after a round. Collective."""
+
     def after_round(self) -> None:  # noqa: B027
         """Measure what the history and the next decision need. Only rank 0 calls this."""
 
@@ -118,6 +121,7 @@ def run(planner: Planner) -> Result:
             raise
         if sampler.interruption and not planner.is_complete():
             return _deliver(planner, sampler.interruption, cut_short=True)
+        planner.refine()
         # Ranks that round differently must still agree, so the state is rank 0's too.
         decision, session.state = on_root(session.comm, lambda: (decide(), session.state))
         decision = planner.follow(decision)
@@ -171,7 +175,7 @@ def _deliver(planner: Planner, failure: str | None, cut_short: bool = False) -> 
             may_jump=model.may_jump,
             notes=planner.notes(),
             reviews=[
-                Review(warnings=session.warnings),
+                Review(warnings=session.warnings + sampler.remote_failures()),
                 review,
                 pairs.review(combined.moments) if pairs else Review(),
             ],

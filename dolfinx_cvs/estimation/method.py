@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +10,14 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.inputs.arguments import check_choice, check_numbers, check_whole, shown
+from dolfinx_cvs.inputs.nets import FOLDS, REPLICATES
 from dolfinx_cvs.results.builder import Combined, no_moments
-from dolfinx_cvs.statistics.ensemble import Ensemble
+from dolfinx_cvs.statistics.ensemble import Ensemble, Sample
 from dolfinx_cvs.statistics.estimator import ERROR_BARS, WEIGHTS, combine, smallest_sample
+from dolfinx_cvs.statistics.power_sums import PowerSums
+from dolfinx_cvs.statistics.replicated import Emulation
 from dolfinx_cvs.statistics.tally import Tally
+from dolfinx_cvs.statistics.weighted_sums import WeightedSums
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,7 @@ class Method:
     weights: Any
     error_bars: str
     raw: bool
+    replicates: int = 0
 
     @classmethod
     def checked(cls, moments: int, folds: int, weights: Any, error_bars: str, raw: bool) -> Method:
@@ -47,6 +52,16 @@ class Method:
         """Whether the weights are given."""
         return not isinstance(self.weights, str)
 
+    @property
+    def needs_plain_draws(self) -> bool:
+        """Whether it is one of the papers' variants, which are defined for plain draws alone."""
+        usual = self.folds, self.error_bars, self.raw
+        return self.fixed or self.weights != "regularised" or usual != (3, "calibrated", False)
+
+    def for_replicates(self) -> Method:
+        """Return the method of the same order for weighted draws in replicates."""
+        return Method(self.order, FOLDS, "regularised", "calibrated", False, REPLICATES)
+
     def with_controls(self, count: int) -> Method:
         """Return the method for ``count`` controls: only fitted weights need folds."""
         weights = self.weights
@@ -66,7 +81,7 @@ class Method:
     @property
     def smallest(self) -> int:
         """The fewest draws of a group."""
-        return smallest_sample(self.order, self.folds)
+        return 2 * self.replicates or smallest_sample(self.order, self.folds)
 
     def check_size(self, what: str, size: int) -> None:
         """Reject a sample that is too small for an error bar."""
@@ -91,17 +106,47 @@ class Method:
             )
         return known
 
+    def ensemble(
+        self, tallies: Mapping[Group, Tally], known: Mapping[int, Array]
+    ) -> Ensemble | None:
+        """Return the groups that have enough draws, unless the high-fidelity model is in none."""
+        samples = {group: tally.sample() for group, tally in tallies.items() if tally.size}
+        usable = {group: sample for group, sample in samples.items() if self._suffices(sample)}
+        if not any(0 in group for group in usable) or (self.fixed and len(usable) < len(samples)):
+            return None
+        return Ensemble(usable, known, raw=self.raw)
+
     def combine(
-        self, tallies: Mapping[Group, Tally], known: Mapping[int, Array], outputs: int
+        self,
+        tallies: Mapping[Group, Tally],
+        known: Mapping[int, Array],
+        outputs: int,
+        emulate: Callable[[Ensemble], dict[Group, Emulation]] | None = None,
     ) -> Combined:
         """Combine whatever has been sampled, which may be too little if the run was stopped."""
-        samples = {group: tally.sample() for group, tally in tallies.items() if tally.size}
-        usable = {g: s for g, s in samples.items() if s.sums.count.min() >= 2 * self.order}
-        if not any(0 in group for group in usable) or (self.fixed and len(usable) < len(samples)):
+        ensemble = self.ensemble(tallies, known) or self._of_scouts(tallies, known)
+        if ensemble is None:
             return Combined(None, no_moments(outputs, self.order))
-        ensemble = Ensemble(usable, known, raw=self.raw)
         weights = self._by_group(ensemble.groups) if self.fixed else self.weights
-        return Combined(ensemble, combine(ensemble, weights, self.error_bars))
+        emulations = emulate(ensemble) if emulate and ensemble.is_replicated else {}
+        return Combined(ensemble, combine(ensemble, weights, self.error_bars, emulations))
+
+    def _suffices(self, sample: Sample) -> bool:
+        if isinstance(sample.sums, WeightedSums):
+            return bool(sample.sums.replicate_count.min() > 0)
+        return bool(sample.sums.count.min() >= 2 * self.order)
+
+    def _of_scouts(
+        self, tallies: Mapping[Group, Tally], known: Mapping[int, Array]
+    ) -> Ensemble | None:
+        """Return the plain draws of a run that was stopped before each replicate had a draw."""
+        for group, tally in tallies.items():
+            if self.replicates and tally.size and (sample := tally.sample()).weights is not None:
+                values = sample.preview[sample.weights == 0]
+                scouts = Sample(PowerSums.of(values, self.order, 3), values)
+                if self._suffices(scouts):
+                    return Ensemble({group: scouts}, known)
+        return None
 
     def _by_group(self, groups: Sequence[Group]) -> dict[Group, Array]:
         """Subtract each control in the shared group and add it back in its own."""

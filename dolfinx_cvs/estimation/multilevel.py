@@ -56,7 +56,7 @@ def multilevel(
         Carlo methods for uncertainty quantification in structural engineering".
     """
     comm = world(comm)
-    options = RunOptions(comm, seed, store, max_time, on_failure, progress)
+    options = RunOptions(comm, seed, store, max_time, on_failure, progress, sampler)
     with collectively(comm):
         options.check()
         order = check_whole("moments", moments, 1, 4)
@@ -73,7 +73,7 @@ def multilevel(
         last = len(levels) - 1 if last is None else min(last, len(levels) - 1)
     check_same(comm, rmse=rmse, sampler=sampler, last_level=last, on_failure=on_failure)
     design = DESIGNS[sampler]
-    with open_session(options, design, {"driver": "multilevel"}) as session:
+    with open_session(options, sampler, {"driver": "multilevel"}) as session:
         result = run(LevelPlanner(session, levels, last, rmse, order, design, open_ended))
     assert isinstance(result, MultilevelResult)
     return result

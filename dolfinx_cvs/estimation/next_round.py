@@ -8,6 +8,7 @@ tolerance, sizes that never shrink, and a bounded step. Here it also chooses the
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -17,6 +18,7 @@ from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.estimation.goals import DEFAULT_TOLERANCES, MAX_SOLVES, MIN_COST, Goal
 from dolfinx_cvs.estimation.loop import Decision
 from dolfinx_cvs.estimation.method import Method
+from dolfinx_cvs.inputs.nets import REPLICATES
 from dolfinx_cvs.results import counts
 from dolfinx_cvs.statistics.allocation import Problem, allocate, choose_groups, variance_shares
 from dolfinx_cvs.statistics.covariance import RegularisedCovariance
@@ -43,6 +45,12 @@ def _round_up(size: float) -> int:
     """Keep three digits, so that rounding errors, which vary with the units, change no size."""
     step = 10 ** max(int(math.log10(size)) - 2, 0)
     return int(step * math.ceil(size / step))
+
+
+def _to_whole_nets(size: float, direction: Callable[[float], int] = math.ceil) -> int:
+    """Give each replicate a sum of few powers of two, the sizes at which its points are even."""
+    step = REPLICATES * 2 ** max(int(math.log2(max(size, 1) / REPLICATES)) - 2, 0)
+    return int(step * direction(size / step))
 
 
 @dataclass
@@ -184,12 +192,15 @@ class NextRound:
     def _rounded(self, sizes: dict[Group, float], left: float) -> dict[Group, int]:
         """Return whole sizes that cost at most ``left``, for the groups that grow."""
         least = max(self.method.smallest, SMALLEST_GROUP)  # of a new group
-        grown = {g: _round_up(n) for g, n in sizes.items() if n > self.sizes.get(g, 0) + 1e-3}
+        round_up = _to_whole_nets if self.method.replicates else _round_up
+        grown = {g: round_up(n) for g, n in sizes.items() if n > self.sizes.get(g, 0) + 1e-3}
         worthwhile = {g: n for g, n in grown.items() if g in self.sizes or 3 * n >= least}
         rounded = {}
         for group in sorted(worthwhile or grown, key=lambda g: -self.costs[list(g)].sum()):
             now, cost = self.sizes.get(group, 0), max(self.costs[list(group)].sum(), MIN_COST)
             size = int(min(max(grown[group], 0 if now else least), now + left / cost + 1e-9))
+            if self.method.replicates and 0 not in group:
+                size = _to_whole_nets(size, math.floor)
             if size > now and (now or size >= least):
                 rounded[group] = size
                 left -= (size - now) * cost
@@ -235,12 +246,13 @@ class NextRound:
         predicted = variance_shares(problem, groups, sizes)
         observed = np.array([self.moments.shares[group][goals] for group in local])
         leaders = np.array([group[0] for group in groups])
-        inflation = {}
+        # Quasi-random points and surrogates do better than the covariances predict.
+        inflation, least = {}, 1 / LARGEST_INFLATION if self.method.replicates else 1.0
         for leader in set(leaders.tolist()):
             ratio = observed[leaders == leader].sum(0) / nonzero(
                 predicted[leaders == leader].sum(0)
             )
-            inflation[leader] = np.clip(ratio, 1.0, LARGEST_INFLATION)
+            inflation[leader] = np.clip(ratio, least, LARGEST_INFLATION)
         problem = replace(problem, inflation=inflation)
         total = nonzero(variance_shares(problem, groups, sizes).sum(axis=0))
         factor = shortfall[goals] ** 2 / SAFETY / total

@@ -2,6 +2,7 @@
 
 import json
 import os
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,10 +11,12 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.estimation.telescope import Telescope, level_groups
+from dolfinx_cvs.inputs.designs import stored_design
 from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results.builder import Circumstances, build_result
+from dolfinx_cvs.statistics.ensemble import plain_subset
 from dolfinx_cvs.statistics.tally import Batch
 from dolfinx_cvs.store.directory import Store, StoreError
 from dolfinx_cvs.store.state import RunState
@@ -27,21 +30,27 @@ class StoredSamples:
         theta: The standard normal inputs, shape ``(samples, dimension)``. A model's ``physical``
             turns them into physical values.
         response: The responses, so that ``model(theta)`` gives them again.
+        weight: If they were asked for, the weights that make averages over these draws unbiased.
     """
 
     theta: Array
     response: Array
+    weight: Array | None = None
 
 
-def load_samples(store: str | os.PathLike[str], model: int | None = None) -> StoredSamples:
+def load_samples(
+    store: str | os.PathLike[str], model: int | None = None, *, weighted: bool = False
+) -> StoredSamples:
     """Read a model's inputs and outputs back from a store, in the order of the draws.
 
     Skipped draws are left out, and so are the bulk samples of cheap controls, of which only sums
-    are saved.
+    are saved. Of weighted draws, it returns a subset that has the inputs' own distribution, and
+    warns that there are more.
 
     Args:
         store: The directory.
         model: A model's number in the run, or a level; by default the high-fidelity one.
+        weighted: Return all draws, with their weights.
     """
     opened = Store(store)
     opened.read_manifest()
@@ -50,23 +59,33 @@ def load_samples(store: str | os.PathLike[str], model: int | None = None) -> Sto
     if str(index) not in manifest["models"]:
         raise StoreError(f"the store {store} has no model {index}")
     dimension = manifest["models"][str(index)]["dimension"]
-    found: dict[Group, dict[int, Array]] = {}
+    found: dict[Group, dict[int, tuple[Array, float]]] = {}
     for piece in opened.pieces():
         if isinstance(piece, Batch) and index in piece.group:
-            rows = enumerate(piece.values[..., piece.group.index(index)], piece.start)
-            found.setdefault(piece.group, {}).update((i, r) for i, r in rows if not np.isnan(r[0]))
-    theta, response = [], []
+            own = np.ones(len(piece.values)) if piece.weights is None else piece.weights
+            rows = enumerate(zip(piece.values[..., piece.group.index(index)], own), piece.start)
+            kept = ((number, row) for number, row in rows if not np.isnan(row[0][0]))
+            found.setdefault(piece.group, {}).update(kept)
+    parts, saved = [np.empty((0, dimension))], []
     for group, by_draw in sorted(found.items(), key=lambda item: (-len(item[0]), item[0])):
-        numbers = sorted(by_draw)
-        if numbers:
-            draws = DESIGNS[manifest["sampler"]].draws(manifest["seed"], group, dimension)
-            theta.append(draws(0, numbers[-1] + 1)[numbers])
-            response += [by_draw[i] for i in numbers]
-    values = np.array(response)
-    is_scalar = not manifest.get("shape") and values.shape[1:] in ((), (1,))
-    return StoredSamples(
-        np.vstack([np.empty((0, dimension)), *theta]), values.ravel() if is_scalar else values
-    )
+        if numbers := sorted(by_draw):
+            draws = stored_design(manifest).draws(manifest["seed"], group, dimension)
+            parts.append(draws(0, numbers[-1] + 1)[numbers])
+            saved += [by_draw[i] for i in numbers]
+    theta = np.vstack(parts)
+    values, weights = (np.array([row[column] for row in saved]) for column in (0, 1))
+    if not manifest.get("shape") and values.shape[1:] in ((), (1,)):
+        values = values.ravel()
+    if weighted:
+        return StoredSamples(theta, values, np.where(weights == 0, 1.0, weights))
+    plain = plain_subset(weights)
+    if not plain.all():
+        warnings.warn(
+            f"the store holds {len(plain)} weighted draws, of which these {plain.sum()} are "
+            "distributed as plain ones; pass weighted=True for all, with their weights",
+            stacklevel=2,
+        )
+    return StoredSamples(theta[plain], values[plain])
 
 
 def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -102,9 +121,9 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         }
         # Without folds, only weights that are not fitted leave the estimate unbiased.
         weights = "regularised" if folds > 1 else np.zeros((len(models) - 1, order))
-        combined = Method(order, folds, weights, "calibrated", raw=False).combine(
-            tallies, known, outputs
-        )
+        method = Method(order, folds, weights, "calibrated", raw=False)
+        method = method.for_replicates() if "design" in manifest else method
+        combined = method.combine(tallies, known, outputs)
     circumstances = Circumstances(
         names,
         store.layout or Layout((outputs,) if outputs > 1 else ()),

@@ -67,6 +67,10 @@ class BoundModel(Model):
         """If fields were truncated by default, return the model with them whole."""
         return _Untruncated(self) if self._binding.inputs.truncated_by_default else None
 
+    def bounded_variables(self) -> Array:
+        """Flag the variables of scalars with two bounds."""
+        return self._binding.inputs.bounded_variables()
+
     def named_shapes(self) -> NamedShapes:
         """Return the named outputs, if there are any."""
         return self._outputs.named_shapes() if self._outputs else {}

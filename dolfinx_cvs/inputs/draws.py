@@ -24,13 +24,15 @@ class Draws(Protocol):
         """Return draws ``start`` to ``stop``, shape ``(stop - start, dimension)``."""
 
 
-def _entropy(seed: int, stream: tuple[int, ...] | str) -> np.random.SeedSequence:
+def entropy(seed: int, stream: tuple[int, ...] | str) -> np.random.SeedSequence:
+    """Return the source of a stream's randomness."""
     # The leading entry keeps named streams and groups of any length apart.
     key = (0, zlib.crc32(stream.encode())) if isinstance(stream, str) else (len(stream), *stream)
     return np.random.SeedSequence(seed, spawn_key=key)
 
 
-def _to_normal(uniform: Array) -> Array:
+def to_normal(uniform: Array) -> Array:
+    """Return the standard normal quantiles, which are finite even at zero and one."""
     return ndtri(np.clip(uniform, 2.0**-53, 1 - 2.0**-53))
 
 
@@ -44,7 +46,7 @@ class RandomDraws:
     """
 
     def __init__(self, seed: int, stream: tuple[int, ...] | str, dimension: int) -> None:
-        self._key = _entropy(seed, stream).generate_state(2, np.uint64)
+        self._key = entropy(seed, stream).generate_state(2, np.uint64)
         self._dimension = dimension
         self._last: tuple[int, Array] = (-1, np.empty(0))
 
@@ -68,14 +70,14 @@ class LatticeDraws:
     """An extensible rank-1 lattice; draw ``i`` is its point ``i // 10`` under shift ``i % 10``."""
 
     def __init__(self, seed: int, stream: tuple[int, ...] | str, dimension: int) -> None:
-        self._shifts = np.random.default_rng(_entropy(seed, stream)).random((REPLICATES, dimension))
+        self._shifts = np.random.default_rng(entropy(seed, stream)).random((REPLICATES, dimension))
 
     def __call__(self, start: int, stop: int) -> Array:
         """Return draws ``start`` to ``stop``."""
         point, replicate = np.divmod(np.arange(start, stop), REPLICATES)
         points = lattice.points(point, self._shifts.shape[1])
         # The tent map keeps each point uniform, and makes the two tails cancel instead of add.
-        return _to_normal(1 - np.abs(2 * ((points + self._shifts[replicate]) % 1.0) - 1))
+        return to_normal(1 - np.abs(2 * ((points + self._shifts[replicate]) % 1.0) - 1))
 
 
 class SobolDraws:
@@ -85,8 +87,8 @@ class SobolDraws:
         from scipy.stats import qmc  # slow to import
 
         self._engines = [
-            qmc.Sobol(dimension, seed=np.random.default_rng(entropy))
-            for entropy in _entropy(seed, stream).spawn(REPLICATES)
+            qmc.Sobol(dimension, seed=np.random.default_rng(source))
+            for source in entropy(seed, stream).spawn(REPLICATES)
         ]
 
     def __call__(self, start: int, stop: int) -> Array:
@@ -102,7 +104,7 @@ class SobolDraws:
             with warnings.catch_warnings():  # the total is a power of two, this piece is not
                 warnings.simplefilter("ignore", UserWarning)
                 uniform[row::REPLICATES] = engine.random(len(uniform[row::REPLICATES]))
-        return _to_normal(uniform + 2.0**-31)  # the middle of each cell of the 30-bit grid
+        return to_normal(uniform + 2.0**-31)  # the middle of each cell of the 30-bit grid
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from dolfinx_cvs.inputs.arguments import check_positive, shown
 from dolfinx_cvs.inputs.nataf import gaussian_between, nataf_table
 
 TABLE_REACH = 8.0  # standard deviations; a probability nearer to one is not a double
+BOUNDED_GROWTH = 1.1  # of the range; it is 1.003 for a uniform law, and 1.67 for a normal one
 TABLE_INTERVALS = 2048  # a cubic spline on these gives nine digits of the usual laws
 
 
@@ -91,6 +92,12 @@ class Marginal:
         """Quantiles, and a sum that sees the steps of a discrete law, to tell laws apart."""
         values = self._exact(np.linspace(-4.0, 4.0, 1601))
         return [*values[::400].tolist(), float(np.abs(values - self.median).mean())]
+
+    @cached_property
+    def is_bounded(self) -> bool:
+        """Whether the values have all but stopped moving three standard deviations out."""
+        least, low, high, most = self._exact(np.array([-5.0, -3.0, 3.0, 5.0]))
+        return bool(most - least <= BOUNDED_GROWTH * (high - low))
 
     def derivatives(self) -> tuple[float, float]:
         """Return the map's first and second derivative at ``z = 0``."""

@@ -151,6 +151,14 @@ class RandomInputs:
                 smooth[..., factor.variables.stop - 1] = 0.0
         return smooth
 
+    def bounded_variables(self) -> Array:
+        """Flag the variables that each stand for one scalar with two bounds."""
+        bounded = np.zeros(self.dimension, dtype=bool)
+        for entry in self.inputs:
+            if isinstance(entry, RandomInput) and len(entry.weights) == 1:
+                bounded[entry.variables] = entry.marginal.is_bounded
+        return bounded
+
     @property
     def truncated_by_default(self) -> bool:
         """Whether any field is truncated without the user having asked for it."""

@@ -95,6 +95,10 @@ class FunctionModel(Model):
         """Describe the inputs and the code."""
         return replace(fingerprint_of(self.f), inputs=self._inputs.signature())
 
+    def bounded_variables(self) -> Array:
+        """Flag the variables of scalars with two bounds."""
+        return self._inputs.bounded_variables()
+
     def named_shapes(self) -> NamedShapes:
         """Return the entries of the dict that ``f`` returns, once it has returned one."""
         return self._named

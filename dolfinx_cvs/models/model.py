@@ -132,6 +132,10 @@ class Model(ABC):
         """
         return None
 
+    def bounded_variables(self) -> Array:
+        """Flag the variables that stand for an input with two bounds, and so without tails."""
+        return np.zeros(self.dimension, dtype=bool)
+
     def named_shapes(self) -> NamedShapes:
         """Return the named outputs, if there are any. Code must have run once to show them."""
         return {}
@@ -180,6 +184,9 @@ class _OneOutput(Model):
     def untruncated(self) -> Model | None:
         whole = self._model.untruncated()
         return whole and whole[self._output]
+
+    def bounded_variables(self) -> Array:
+        return self._model.bounded_variables()
 
     def field_nodes(self) -> NodesByName:
         nodes = self._model.field_nodes().get(self._output)

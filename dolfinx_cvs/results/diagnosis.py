@@ -12,6 +12,7 @@ from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.tails import largest_tail_index
 
 FEW_SAMPLES = 30  # below this, a variance is itself uncertain by over a quarter
+TAIL_DRAWS = 8192  # enough to judge a tail by, and quick to sort
 NEGLIGIBLE_ERROR = 1e-6  # in units of the spread
 # An error bar that an extreme sample has widened errs on the safe side, so under this size it is no
 # cause for a warning. A large one marks a response whose tail other runs of this size would miss.
@@ -31,7 +32,17 @@ def named(flags: Array) -> str:
 
 def tail_index(ensemble: Ensemble) -> Array:
     """Return, per output, an order above which the target's moments appear to be infinite."""
-    return largest_tail_index(_first_responses(ensemble))[:, None]
+    target = ensemble.target
+    if not ensemble.is_replicated:
+        return largest_tail_index(_first_responses(ensemble))[:, None]
+    group = max(
+        (group for group in ensemble.groups if target in group),
+        key=lambda group: ensemble.samples[group].sums.size,
+    )
+    values, weights = ensemble.samples[group].weighted
+    return largest_tail_index(values[:TAIL_DRAWS, :, group.index(target)], weights[:TAIL_DRAWS])[
+        :, None
+    ]
 
 
 def changes_sign(ensemble: Ensemble) -> Array:
@@ -42,7 +53,7 @@ def changes_sign(ensemble: Ensemble) -> Array:
 
 def _first_responses(ensemble: Ensemble) -> Array:
     target, samples = ensemble.target, ensemble.samples.items()
-    return np.concatenate([s.preview[..., g.index(target)] for g, s in samples if target in g])
+    return np.concatenate([s.plain[..., g.index(target)] for g, s in samples if target in g])
 
 
 def warnings_about(
@@ -126,7 +137,6 @@ def correlation(ensemble: Ensemble, model: int) -> float | None:
 def paired(ensemble: Ensemble, names: list[str]) -> dict[str, Array]:
     """Return the first responses of the target and of the models sampled with it."""
     group = max((g for g in ensemble.groups if ensemble.target in g), key=len)
-    preview = ensemble.samples[group].preview
-    preview = preview[~np.isnan(preview[:, 0, 0])]
+    preview = ensemble.samples[group].plain
     labels = [name if names.count(name) == 1 else f"{name} {i}" for i, name in enumerate(names)]
     return {labels[model]: preview[..., group.index(model)] for model in ensemble.ranked(group)}

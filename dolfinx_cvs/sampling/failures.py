@@ -19,6 +19,14 @@ from dolfinx_cvs.statistics.tally import Batch
 POLICIES = ("stop", "retry", "skip")
 RETRIES = 3  # a passing fault, such as a busy licence server, seldom comes four times in a row
 GIVE_UP_AFTER = 30  # skipped draws in a row, which even a model that fails on half hardly ever has
+# A design that makes a draw twenty times as likely as it is must not end a run that plain draws
+# would have finished. Failures there are skipped, with a warning, until their weights say that a
+# plain run would have expected half a failure.
+REMOTE_WEIGHT, REMOTE_TOTAL = 0.05, 0.5
+REMOTE_FAILURES = (
+    "the run went on after its failed draws, since the design had placed them far out in a tail. "
+    "Bound the laws to where the model holds, or pass sampler='mc' for plain draws"
+)
 
 
 class SampleError(RuntimeError):
@@ -45,12 +53,13 @@ class Evaluator:
     """
 
     def __init__(self, models: Sequence[Model], policy: str, seed: int) -> None:
-        self.models, self.seed, self._policy = models, seed, policy
+        self.models, self.seed, self.policy = models, seed, policy
         self.layout: Layout | None = None
         self._failures_in_a_row = 0
+        self._remote_total = 0.0
 
     def __call__(
-        self, group: Group, team: Comm, start: int, theta: Array
+        self, group: Group, team: Comm, start: int, theta: Array, weights: Array | None
     ) -> tuple[Batch | None, BaseException | None]:
         """Return the draws that were dealt with, and the error that stopped the others."""
         seconds = np.zeros(len(group))
@@ -72,9 +81,9 @@ class Evaluator:
                     middle = (first + last) // 2
                     todo += [(middle, last, 0), (first, middle, 0)]
                     unexplained.append((first, last, cause))
-                elif self._policy == "retry" and attempt < RETRIES:
+                elif self.policy == "retry" and attempt < RETRIES:
                     todo.append((first, last, attempt + 1))
-                elif self._policy == "skip" and self._failures_in_a_row < GIVE_UP_AFTER:
+                elif self._may_skip(None if weights is None else weights[first]):
                     self._failures_in_a_row += 1
                     pieces.append(None)
                 else:
@@ -83,7 +92,7 @@ class Evaluator:
                 self._failures_in_a_row = 0
                 retried += attempt > 0
         # A failure that went away on halving was a retry, which must not pass unnoticed.
-        if unexplained and error is None and self._policy == "stop":
+        if unexplained and error is None and self.policy == "stop":
             first, last, transient = unexplained[0]
             error = self._explain(transient, group, start + first, theta[first:last])
         if not pieces:
@@ -91,7 +100,14 @@ class Evaluator:
         # Until a response has been seen, skipped draws are given a single output.
         skipped = np.full((1, (self.layout or Layout()).size, len(group)), np.nan)
         values = np.concatenate([skipped if piece is None else piece for piece in pieces])
-        return Batch(group, start, values, seconds * team.size, retried + len(unexplained)), error
+        weights = None if weights is None else weights[: len(values)]
+        retried += len(unexplained)
+        return Batch(group, start, values, seconds * team.size, retried, weights), error
+
+    def _may_skip(self, weight: float | None) -> bool:
+        if self.policy != "skip":
+            self._remote_total += weight if weight and weight < REMOTE_WEIGHT else np.inf
+        return self._remote_total < REMOTE_TOTAL and self._failures_in_a_row < GIVE_UP_AFTER
 
     def _respond(self, group: Group, team: Comm, theta: Array, seconds: Array) -> Array:
         columns = []
@@ -118,7 +134,7 @@ class Evaluator:
             "stop": "To go on past failures, pass on_failure='retry' or 'skip'.",
             "retry": f"It was tried {RETRIES + 1} times.",
             "skip": f"The {GIVE_UP_AFTER} draws before it failed too.",
-        }[self._policy]
+        }[self.policy]
         literal = repr(theta.tolist()) if theta.size <= 20 else "error.theta"
         error = SampleError(
             f"{self._current.name} failed on {which} of group {group} with seed {self.seed}: "

@@ -14,6 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
+from dolfinx_cvs.inputs.designs import ReplicatedDesign
 from dolfinx_cvs.inputs.draws import Design, Draws
 from dolfinx_cvs.models.errors import ShapeError
 from dolfinx_cvs.models.model import Model
@@ -22,10 +23,9 @@ from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
 from dolfinx_cvs.runtime.parallel import SerialComm, portable
 from dolfinx_cvs.runtime.progress import Progress
 from dolfinx_cvs.runtime.queue import BatchSizer, Counters
-from dolfinx_cvs.sampling.failures import Evaluator, SampleError
+from dolfinx_cvs.sampling.failures import REMOTE_FAILURES, Evaluator, SampleError
 from dolfinx_cvs.statistics.ensemble import PREVIEW_DRAWS
-from dolfinx_cvs.statistics.power_sums import PowerSums
-from dolfinx_cvs.statistics.tally import Batch, Summary, Tally
+from dolfinx_cvs.statistics.tally import Batch, Summary, Tally, sums_of
 from dolfinx_cvs.store.directory import Store
 from dolfinx_cvs.store.ranges import Ranges
 
@@ -87,7 +87,7 @@ class Sampler:
         self,
         evaluator: Evaluator,
         comm: Comm,
-        design: Design,
+        design: Design | ReplicatedDesign,
         order: int,
         folds: int,
         interrupts: Interrupts,
@@ -100,7 +100,8 @@ class Sampler:
         self.tallies: dict[Group, Tally] = {}
         self.done: dict[Group, Ranges] = {}
         self.interruption: str | None = None
-        self._sources: dict[Group, tuple[Draws, BatchSizer]] = {}
+        self._draws: dict[Group, Draws] = {}
+        self._sizers: dict[Group, BatchSizer] = {}
 
     @property
     def models(self) -> Sequence[Model]:
@@ -119,6 +120,10 @@ class Sampler:
         self.tallies = {group: tally for group, tally in tallies.items() if tally.draws}
         self.done, self._evaluator.layout = dict(done), layout
 
+    def use(self, design: ReplicatedDesign) -> None:
+        """Go on with a design that agrees with the present one in all draws so far."""
+        self._design, self._draws = design, {}
+
     @property
     def sizes(self) -> dict[Group, int]:
         """The number of draws of each group, skipped ones included."""
@@ -131,6 +136,14 @@ class Sampler:
             evaluations[list(group)] += tally.draws
             seconds[list(group)] += tally.seconds
         return evaluations, seconds
+
+    def remote_failures(self) -> list[str]:
+        """Explain draws that were skipped though the user has not asked for that."""
+        tallies = self.tallies.values()
+        skipped = isinstance(self._design, ReplicatedDesign) and any(
+            t.draws > t.size for t in tallies
+        )
+        return [REMOTE_FAILURES] * (skipped and self._evaluator.policy != "skip")
 
     def extend(
         self, sizes: Mapping[Group, int], costs: Sequence[float] | Array, target: int
@@ -182,14 +195,14 @@ class Sampler:
         return next((comm for comm in comms if comm is not None and comm.size > 1), SerialComm())
 
     def _source(self, group: Group) -> tuple[Draws, BatchSizer]:
-        if group not in self._sources:
-            dimension = self.models[group[0]].dimension
+        dimension = self.models[group[0]].dimension
+        if group not in self._draws:
+            self._draws[group] = self._design.draws(self._evaluator.seed, group, dimension)
+        if group not in self._sizers:
             declared = [self.models[index].batch_size for index in group]
-            self._sources[group] = (
-                self._design.draws(self._evaluator.seed, group, dimension),
-                BatchSizer(declared, min(LARGEST_BATCH, max(BATCH_VALUES // dimension, 1))),
-            )
-        return self._sources[group]
+            largest = min(LARGEST_BATCH, max(BATCH_VALUES // dimension, 1))
+            self._sizers[group] = BatchSizer(declared, largest)
+        return self._draws[group], self._sizers[group]
 
     def _work(
         self,
@@ -217,9 +230,11 @@ class Sampler:
                     break
                 self._progress.update(work + (first - start) * cost)
                 begin = time.perf_counter()
-                batch, error = self._evaluator(
-                    group, team, first, draws(first, min(first + size, stop))
-                )
+                theta, weights = draws(first, min(first + size, stop)), None
+                if isinstance(self._design, ReplicatedDesign):
+                    # From one rank, so that all of a team agree on which failures to skip.
+                    weights = team.bcast(self._design.weights(group, first, theta))
+                batch, error = self._evaluator(group, team, first, theta, weights)
                 if isinstance(error, SolveAbandoned):
                     outcome.interruption, error = str(error), None
                 outcome.error = outcome.error or error
@@ -239,7 +254,7 @@ class Sampler:
         # Millions of cheap responses would fill the disk, and can be had again at any time.
         bulk = size >= SUMMARY_FROM and batch.start >= PREVIEW_DRAWS and target not in batch.group
         if self._store and bulk and not batch.retried and not np.isnan(batch.values[:, 0, 0]).any():
-            sums = PowerSums.of(batch.values, self.order, self.folds, batch.start)
+            sums = sums_of(batch.values, batch.weights, self.order, self.folds, batch.start)
             piece = Summary(batch.group, batch.start, batch.start + size, sums, batch.seconds)
         tally.add(piece)
         if self._store:

@@ -16,7 +16,8 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.arguments import check_choice, shown
-from dolfinx_cvs.inputs.draws import Design, RandomDraws
+from dolfinx_cvs.inputs.designs import ReplicatedDesign, stored_design
+from dolfinx_cvs.inputs.draws import DESIGNS, Design, RandomDraws
 from dolfinx_cvs.models.agreement import check_ranks_agree
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.clock import working_time
@@ -51,6 +52,7 @@ class RunOptions:
     max_time: float | None
     on_failure: str
     progress: bool | None
+    sampler: str | None
 
     def check(self) -> None:
         """Reject bad arguments."""
@@ -73,6 +75,8 @@ class Session:
     Attributes:
         comm: All ranks of the run.
         seed: The seed of the draws.
+        sampler: The name of their design.
+        design: How they are made; plain draws until :meth:`set_design`, unless the store has one.
         models: The models, by the numbers that groups refer to.
         state: Where the run stands.
         interrupts: Tells when to stop early.
@@ -82,9 +86,9 @@ class Session:
     """
 
     def __init__(
-        self, options: RunOptions, design: Design, settings: Mapping[str, Any], cleanup: ExitStack
+        self, options: RunOptions, default: str, settings: Mapping[str, Any], cleanup: ExitStack
     ) -> None:
-        self._options, self._design, self._cleanup = options, design, cleanup
+        self._options, self._cleanup = options, cleanup
         self._start = time.perf_counter()
         self.comm = comm = options.comm
         cleanup.enter_context(one_blas_thread())
@@ -93,17 +97,24 @@ class Session:
         cleanup.callback(self.progress.close)
 
         given = None if options.seed is None else int(options.seed)
-        check_same(comm, seed=given, stored=options.store is not None)
-        self.seed: int = comm.bcast(secrets.randbits(SEED_BITS) if given is None else given)
+        check_same(comm, seed=given, sampler=options.sampler, stored=options.store is not None)
+        seed = comm.bcast(secrets.randbits(SEED_BITS) if given is None else given)
+        chosen = {"seed": seed, "sampler": options.sampler or default}
         self._store = None
         if options.store is not None:
             self._store = Store(comm.bcast(os.path.abspath(options.store)))
             cleanup.callback(self._close_store)
             # NumPy does not promise the same normal draws in every release.
             generator = round(RandomDraws(0, "generator", 8)(0, 256).sum().item(), 6)
-            settings = {**settings, "sampler": design.name, "generator": generator}
-            self.seed = self._with_store(lambda store: store.open(settings, given, self.seed))
-        self.state = RunState.from_json(self._with_store(lambda s: s.manifest.get("state")) or {})
+            asked = {"seed": given, **settings, "sampler": options.sampler, "generator": generator}
+            chosen = self._with_store(lambda store: store.open(asked, chosen))
+        self.seed, self.sampler = int(chosen["seed"]), str(chosen["sampler"])
+        self.design: Design | ReplicatedDesign = (
+            stored_design(chosen)
+            if "design" in chosen
+            else DESIGNS.get(self.sampler, DESIGNS["mc"])
+        )
+        self.state = RunState.from_json(chosen.get("state", {}))
         self.models: list[Model] = []
         self.setup_seconds = 0.0
         self.warnings: list[str] = []
@@ -113,6 +124,11 @@ class Session:
     def elapsed(self) -> float:
         """The wall time since the run began."""
         return time.perf_counter() - self._start
+
+    @property
+    def has_time_limit(self) -> bool:
+        """Whether the run may be cut short by ``max_time``."""
+        return self._options.max_time is not None
 
     @contextmanager
     def setting_up(self) -> Iterator[None]:
@@ -158,6 +174,11 @@ class Session:
         """Keep costly set-up, if there is a store."""
         self._with_store(lambda store: store.save_arrays(name, arrays))
 
+    def set_design(self, design: ReplicatedDesign) -> None:
+        """Make the draws from now on in this way."""
+        self.design = design
+        self._with_store(lambda store: store.set_design(design.to_json()))
+
     def resume(self, order: int, folds: int, limits: Mapping[Group, int] | None = None) -> Sampler:
         """Return a sampler with the saved draws below ``limits``, by default of all models."""
         check_same(self.comm, moments=order, folds=folds)
@@ -165,7 +186,7 @@ class Session:
         sampler = Sampler(
             evaluator,
             self.comm,
-            self._design,
+            self.design,
             order,
             folds,
             self.interrupts,
@@ -242,17 +263,17 @@ class Session:
 
 @contextmanager
 def open_session(
-    options: RunOptions, design: Design, settings: Mapping[str, Any]
+    options: RunOptions, sampler: str, settings: Mapping[str, Any]
 ) -> Iterator[Session]:
     """Begin a run, and end it cleanly whatever happens.
 
     Args:
         options: Checked options.
-        design: How the draws are made.
+        sampler: The name of the design, unless the options or the store give one.
         settings: What a store must have been made with, besides the seed and the models.
     """
     with ExitStack() as cleanup:
         try:
-            yield Session(options, design, settings, cleanup)
+            yield Session(options, sampler, settings, cleanup)
         except SolveAbandoned as error:
             raise RuntimeError(f"the run ended during its set-up: {error}") from error

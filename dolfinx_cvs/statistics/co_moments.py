@@ -10,6 +10,25 @@ import numpy as np
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.statistics import unbiased
 from dolfinx_cvs.statistics.power_sums import PowerSums, binomial_matrix, nonzero
+from dolfinx_cvs.statistics.weighted_sums import WeightedSums
+
+
+def influence_polynomials(central: Array, centre: Array | None = None) -> Array:
+    """Return each statistic's influence function as a polynomial in the deviation from the mean.
+
+    For a central moment that is ``dx**p - p mu_(p-1) dx - mu_p``.
+
+    Args:
+        central: The central moments from order zero, in the last axis.
+        centre: The mean, if the statistics are raw moments.
+    """
+    order = central.shape[-1] - 1
+    offset = np.zeros(central.shape[:-1]) if centre is None else centre
+    terms = binomial_matrix(1.0, offset, order)[..., 1:, :]
+    if centre is None:
+        terms[..., 1:, 1] -= np.arange(2, order + 1) * central[..., 1:-1]
+    terms[..., 0] -= (terms * central[..., None, :]).sum(axis=-1)
+    return terms
 
 
 @dataclass(frozen=True)
@@ -24,19 +43,23 @@ class CoMoments:
         mean: Shape ``(folds, outputs, models)``.
         central: ``mean(dx_i**p * dx_j**q)``, indexed ``[fold, output, i, p, j, q]``.
         raw: Whether the statistics are raw moments.
+        squared: For weighted draws, the mean of those products times the weight squared.
     """
 
     count: Array
     mean: Array
     central: Array
     raw: bool = False
+    squared: Array | None = None
 
     @classmethod
     def of(cls, sums: PowerSums, origin: Array, unit: Array, raw: bool = False) -> CoMoments:
         """Centre power sums; ``origin`` and ``unit`` have shape ``(outputs, models)``."""
-        offset = sums.mean_offset()
-        central = sums.sums_about(offset, unit) / nonzero(sums.count).reshape(-1, 1, 1, 1, 1, 1)
-        return cls(sums.count, (sums.shift - origin + offset) / unit, central, raw)
+        offset, squared, by_fold = sums.mean_offset(), None, (-1, 1, 1, 1, 1, 1)
+        central = sums.sums_about(offset, unit) / nonzero(sums.weight).reshape(by_fold)
+        if isinstance(sums, WeightedSums):
+            squared = sums.squared_about(offset, unit) / nonzero(sums.count).reshape(by_fold)
+        return cls(sums.count, (sums.shift - origin + offset) / unit, central, raw, squared)
 
     @classmethod
     def exact(cls, known: Array, order: int, origin: Array, unit: Array, raw: bool) -> CoMoments:
@@ -61,17 +84,8 @@ class CoMoments:
 
     @cached_property
     def influence(self) -> Array:
-        """Each statistic's influence function as a polynomial in the deviation from the mean.
-
-        For a central moment that is ``dx**p - p mu_(p-1) dx - mu_p``. The shape is
-        ``(folds, outputs, models, order, order + 1)``.
-        """
-        centre = self.mean if self.raw else np.zeros_like(self.mean)
-        terms = binomial_matrix(1.0, centre, self.order)[..., 1:, :]
-        if not self.raw:
-            terms[..., 1:, 1] -= np.arange(2, self.order + 1) * self.marginal[..., 1:-1]
-        terms[..., 0] -= (terms * self.marginal[..., None, :]).sum(axis=-1)
-        return terms
+        """The influence functions, shape ``(folds, outputs, models, order, order + 1)``."""
+        return influence_polynomials(self.marginal, self.mean if self.raw else None)
 
     def influence_of(self, values: Array) -> Array:
         """Evaluate the first fold's influence functions at standardised values."""
@@ -106,7 +120,8 @@ class CoMoments:
         It is indexed ``[fold, output, p, q, i, j]`` for statistic ``p`` of model ``i`` and
         statistic ``q`` of model ``j``.
         """
-        half = np.einsum("foipa,foiajb->foipjb", self.influence, self.central)
+        products = self.central if self.squared is None else self.squared
+        half = np.einsum("foipa,foiajb->foipjb", self.influence, products)
         return np.einsum("foipjb,fojqb->fopqij", half, self.influence)
 
     def unbiased_covariance(self, p: int, q: int) -> Array:

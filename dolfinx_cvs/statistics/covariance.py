@@ -34,7 +34,7 @@ class RegularisedCovariance:
 
     Args:
         ensemble: The samples.
-        pooled: Use all folds together. Otherwise each fold's matrix uses that fold alone.
+        pooled: Use all folds together. Otherwise each fold's matrix is from the other draws.
     """
 
     def __init__(self, ensemble: Ensemble, pooled: bool = False) -> None:
@@ -50,7 +50,8 @@ class RegularisedCovariance:
         return Covariance(chain.matrix[..., back, :][..., back], chain.whitening[..., back])
 
     def _observed(self, models: Group) -> tuple[Array, Array]:
-        moments = self._ensemble.shared(models, self._pooled)
+        ensemble = self._ensemble
+        moments = ensemble.shared(models, True) if self._pooled else ensemble.fitting(models, True)
         matrix = np.einsum("foppij->fopij", moments.influence_covariance)
         # What is left of a statistic that does not vary is rounding error.
         variance = np.einsum("foii->foi", moments.central[:, :, :, 1, :, 1])

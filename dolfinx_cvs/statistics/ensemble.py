@@ -10,16 +10,30 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import PowerSums, nonzero
+from dolfinx_cvs.statistics.weighted_sums import WeightedSums
 
 # The first draws are kept whole, for tails and plots: enough to see a 0.1% tail, within 16 MB.
 PREVIEW_DRAWS = 8192
 PREVIEW_VALUES = 2**21
+# Of weighted solves, all are kept up to here, to fit surrogates on and to correct: within 64 MB.
+KEPT_DRAWS, KEPT_VALUES = 2**18, 2**23
 TIES_AMONG = 256  # draws; enough to meet a tie if an output takes only a few values
 
 
-def preview_size(outputs: int, models: int) -> int:
+def preview_size(outputs: int, models: int, weighted_solves: bool = False) -> int:
     """Return how many of a group's first draws are kept one by one."""
+    if weighted_solves:
+        return min(KEPT_DRAWS, max(64, KEPT_VALUES // (outputs * models)))
     return min(PREVIEW_DRAWS, max(30, PREVIEW_VALUES // (outputs * models)))
+
+
+def plain_subset(weights: Array) -> Array:
+    """Pick, in proportion to their weights, draws that have the distribution of plain ones.
+
+    Those of weight zero are scouts, which are plain already.
+    """
+    evenly = (np.arange(1, len(weights) + 1) * (np.sqrt(5) - 1) / 2) % 1
+    return np.asarray((weights == 0) | (weights > evenly * weights.max(initial=0.0)))
 
 
 @dataclass(frozen=True)
@@ -30,10 +44,31 @@ class Sample:
         sums: The power sums of all draws.
         preview: The first draws, shape ``(draws, outputs, models)``, with NaN where one was
             skipped. They serve to judge tails and to plot; the estimate does not use them.
+        weights: Those of these draws, unless they are plain.
     """
 
     sums: PowerSums
     preview: Array
+    weights: Array | None = None
+
+    @functools.cached_property
+    def plain(self) -> Array:
+        """Responses to draws of the inputs' own distribution, without the skipped ones."""
+        kept = ~np.isnan(self.preview[:, 0, 0])
+        if self.weights is not None:
+            kept &= plain_subset(self.weights)
+        return self.preview[kept][:PREVIEW_DRAWS]
+
+    @functools.cached_property
+    def counted(self) -> Array:
+        """Flag the first draws that are in the sums: neither skipped, nor scouts."""
+        return np.asarray(~np.isnan(self.preview[:, 0, 0]) & (self.weights != 0))
+
+    @property
+    def weighted(self) -> tuple[Array, Array]:
+        """The responses to those draws, and their weights."""
+        weights = np.ones(len(self.preview)) if self.weights is None else self.weights
+        return self.preview[self.counted], weights[self.counted]
 
 
 class Ensemble:
@@ -61,18 +96,24 @@ class Ensemble:
         self.raw = raw
         self.folds, self.outputs, *_, powers = self.samples[self.groups[0]].sums.sums.shape
         self.order = powers - 1
+        self.is_replicated = isinstance(self.samples[self.groups[0]].sums, WeightedSums)
         self._shared: dict[tuple[Group, bool], CoMoments] = {}
+        self._fitting: dict[tuple[Group, bool], CoMoments] = {}
 
         self.origin = np.zeros((self.outputs, self.models[-1] + 1))
         self.unit = np.ones_like(self.origin)
         for model in self.models:
             sums = self._merged((model,)).pooled()
-            spread = (sums.scale * np.sqrt(sums.sums[..., 1, 0, 1] / sums.size))[0, :, 0]
+            spread = (sums.scale * np.sqrt(sums.sums[..., 1, 0, 1] / sums.weight[0]))[0, :, 0]
             centre = sums.shift[0, :, 0]
             self.origin[:, model] = 0.0 if raw else centre
             spread = np.hypot(spread, centre) if raw else spread
             self.unit[:, model] = nonzero(np.where(spread > 0, spread, np.abs(centre)))
-        self.own = {group: self._standardised(group, samples[group].sums) for group in samples}
+
+    @functools.cached_property
+    def own(self) -> dict[Group, CoMoments]:
+        """The co-moments of each group's own draws."""
+        return {g: self._standardised(g, sample.sums) for g, sample in self.samples.items()}
 
     def size(self, model: int) -> float:
         """Return how often a model was sampled; infinity if its moments are known."""
@@ -92,6 +133,25 @@ class Ensemble:
                 models, sums.pooled() if pooled else sums
             )
         return self._shared[models, pooled]
+
+    def fitting(self, models: Group, shared: bool = False) -> CoMoments:
+        """Return the co-moments of the draws that each fold may be fitted on.
+
+        Those are the next fold's, which leaves the folds of plain draws uncorrelated. Replicates
+        need no such care, and use all other folds.
+
+        Args:
+            models: A group.
+            shared: Whether to use every group that holds these models.
+        """
+        if (models, shared) not in self._fitting:
+            sums = self._merged(models) if shared else self.samples[models].sums
+            if isinstance(sums, WeightedSums):
+                sums = sums.other_folds()
+            else:
+                sums = sums.of_folds(np.roll(np.arange(self.folds), -1))
+            self._fitting[models, shared] = self._standardised(models, sums)
+        return self._fitting[models, shared]
 
     def exact(self, model: int) -> CoMoments:
         """Return the exact moments of a model that knows them."""

@@ -13,6 +13,7 @@ from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.error_bars import calibrated_error_bars, published_error_bars
 from dolfinx_cvs.statistics.power_sums import binomial_matrix
+from dolfinx_cvs.statistics.replicated import Emulation, replicated_estimate
 from dolfinx_cvs.statistics.weights import (
     Weights,
     fixed_weights,
@@ -85,6 +86,7 @@ def combine(
     ensemble: Ensemble,
     weights: str | Mapping[Group, Array] = "regularised",
     error_bars: str = "calibrated",
+    emulations: Mapping[Group, Emulation] | None = None,
 ) -> Moments:
     """Estimate the target's moments.
 
@@ -92,14 +94,19 @@ def combine(
         ensemble: The samples. With three folds or more, fitted weights leave the estimate unbiased
             and the folds uncorrelated, because no two folds take their weights from each other.
         weights: The name of a way to fit them, or fixed weights by group.
-        error_bars: The name of a way to estimate the sampling error.
+        error_bars: The name of a way to estimate the sampling error of plain draws.
+        emulations: For draws in replicates, the surrogates of some groups.
     """
     if isinstance(weights, str):
         fitted = WEIGHTS[weights](ensemble)
     else:
         fitted = fixed_weights(ensemble, weights)
-    values = _weighted_sum(ensemble, fitted)
-    errors = ERROR_BARS[error_bars](ensemble, fitted)
+    if ensemble.is_replicated:
+        statistics, errors = replicated_estimate(ensemble, fitted, emulations or {})
+    else:
+        statistics = {group: ensemble.own[group].estimates() for group in fitted}
+        errors = ERROR_BARS[error_bars](ensemble, fitted)
+    values = _weighted_sum(ensemble, fitted, statistics)
     covariance, shares = errors.covariance, errors.shares
     if ensemble.raw:
         values, jacobian = _central_from_raw(values)
@@ -108,11 +115,11 @@ def combine(
     return Moments(values, covariance, origin, unit, errors.freedom, shares)
 
 
-def _weighted_sum(ensemble: Ensemble, weights: Weights) -> Array:
+def _weighted_sum(ensemble: Ensemble, weights: Weights, by_group: dict[Group, Array]) -> Array:
     exact = {model: ensemble.exact(model).plug_in()[0, :, 0] for model in ensemble.known}
     total = np.zeros((ensemble.outputs, ensemble.order))
     for group, b in weights.items():
-        statistics = ensemble.own[group].estimates()
+        statistics = by_group[group]
         for i, model in enumerate(group):
             statistics[:, :, i] -= exact.get(model, 0.0)
         total += np.einsum("fopi,foip->op", b, statistics) / ensemble.folds

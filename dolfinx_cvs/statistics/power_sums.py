@@ -5,7 +5,8 @@ from __future__ import annotations
 import functools
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import comb
@@ -21,7 +22,15 @@ def binomial_matrix(slope: Array | float, offset: Array, order: int) -> Array:
     return comb(p, q) * slopes[..., None, :] * offsets[..., np.maximum(p - q, 0)]
 
 
-def nonzero(divisor: Array) -> Array:
+def paired_rule(rule: Array, sums: Array) -> Array:
+    """Apply a binomial matrix for each model to both factors of sums of products."""
+    for _ in range(2):
+        sums = (rule @ sums.reshape(*sums.shape[:4], -1)).reshape(sums.shape)
+        sums = sums.transpose(0, 1, 4, 5, 2, 3)
+    return sums
+
+
+def nonzero(divisor: Array | float) -> Array:
     """Replace zeros by ones, for a division whose numerator vanishes with its divisor."""
     return np.where(divisor == 0, 1, divisor)
 
@@ -91,38 +100,46 @@ class PowerSums:
         """The number of samples in all folds."""
         return int(self.count.sum())
 
+    @property
+    def weight(self) -> Array:
+        """The sum of the draws' weights in each fold, which for plain draws is their number."""
+        return self.sums[:, 0, 0, 0, 0, 0]
+
     def mean_offset(self) -> Array:
         """Return the sample mean minus ``shift``, which their sum would round away."""
-        return self.scale * self.sums[..., 1, 0, 0] / nonzero(self.count)[:, None, None]
+        return self.scale * self.sums[..., 1, 0, 0] / nonzero(self.weight)[:, None, None]
+
+    def rule(self, offset: Array, scale: Array) -> Array:
+        """Return the binomial matrices that take powers to ``shift + offset`` and a new scale."""
+        offset = np.where(self.count[:, None, None] > 0, offset, 0.0)
+        return binomial_matrix(self.scale / nonzero(scale), -offset / nonzero(scale), self.order)
 
     def sums_about(self, offset: Array, scale: Array) -> Array:
-        """Return the sums about ``shift + offset`` in a new scale, by the binomial rule."""
-        offset = np.where(self.count[:, None, None] > 0, offset, 0.0)
-        rule = binomial_matrix(self.scale / nonzero(scale), -offset / nonzero(scale), self.order)
-        sums = self.sums
-        for _ in range(2):
-            sums = (rule @ sums.reshape(*sums.shape[:4], -1)).reshape(sums.shape)
-            sums = sums.transpose(0, 1, 4, 5, 2, 3)
-        return sums
+        """Return the sums about ``shift + offset`` in a new scale."""
+        return paired_rule(self.rule(offset, scale), self.sums)
 
-    def __add__(self, other: PowerSums) -> PowerSums:
-        count = self.count + other.count
-        share = (other.count / nonzero(count))[:, None, None]
+    def __add__(self, other: Self) -> Self:
+        share = (other.weight / nonzero(self.weight + other.weight))[:, None, None]
         gap = np.where((share > 0) & (share < 1), other.shift - self.shift, 0.0)
         shift = np.where(share == 1, other.shift, self.shift + share * gap)
         scale = np.maximum(np.maximum(self.scale, other.scale), np.abs(gap))
-        sums = self.sums_about(shift - self.shift, scale)
-        return PowerSums(count, shift, scale, sums + other.sums_about(shift - other.shift, scale))
+        mine, theirs = self._additive(shift, scale), other._additive(shift, scale)
+        return replace(self, shift=shift, scale=scale, **{k: mine[k] + theirs[k] for k in mine})
 
-    def select(self, columns: Sequence[int]) -> PowerSums:
+    def select(self, columns: Sequence[int]) -> Self:
         """Keep only some of the models."""
         sums = self.sums.take(columns, axis=2).take(columns, axis=4)
-        return PowerSums(self.count, self.shift[..., columns], self.scale[..., columns], sums)
+        shift, scale = self.shift[..., columns], self.scale[..., columns]
+        return replace(self, shift=shift, scale=scale, sums=sums)
 
-    def pooled(self) -> PowerSums:
+    def of_folds(self, folds: Sequence[int] | Array) -> Self:
+        """Keep only some of the folds, in this order."""
+        return type(self)(**{name: array[folds] for name, array in vars(self).items()})
+
+    def pooled(self) -> Self:
         """Merge all folds into one."""
-        folds = (
-            PowerSums(self.count[[j]], self.shift[[j]], self.scale[[j]], self.sums[[j]])
-            for j in range(len(self.count))
-        )
-        return functools.reduce(operator.add, folds)
+        return functools.reduce(operator.add, (self.of_folds([j]) for j in range(len(self.count))))
+
+    def _additive(self, shift: Array, scale: Array) -> dict[str, Any]:
+        """Return the attributes that add up, about a common shift and in a common scale."""
+        return {"count": self.count, "sums": self.sums_about(shift - self.shift, scale)}

@@ -5,11 +5,10 @@ moments are unbiased, though, and the randomisations are independent: in every p
 moments, each factor is taken from another randomisation.
 """
 
-from math import comb
-
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.statistics.distinct_products import unbiased_moments
 from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.error_bars import (
     plug_in_covariance,
@@ -32,8 +31,8 @@ def combine_replicates(ensemble: Ensemble, weights: dict[Group, Array]) -> Momen
         own = ensemble.own[group]
         rule = binomial_matrix(1.0, own.mean, own.order)
         raw = np.einsum("foipq,foiq->pfoi", rule, own.marginal)
-        values += np.einsum("opi,poi->op", b[0], _moments(raw))
-        left_out = np.array([_moments(np.delete(raw, j, axis=1)) for j in range(count)])
+        values += np.einsum("opi,poi->op", b[0], unbiased_moments(raw))
+        left_out = np.array([unbiased_moments(np.delete(raw, j, axis=1)) for j in range(count)])
         left_out = np.einsum("opi,fpoi->fop", b[0], left_out)
         left_out -= left_out.mean(axis=0)
         parts[group] = np.einsum("fop,foq->opq", left_out, left_out) * (count - 1) / count
@@ -53,19 +52,3 @@ def combine_replicates(ensemble: Ensemble, weights: dict[Group, Array]) -> Momen
     student = student_factor(freedom)
     shares = {group: share * student for group, share in shares.items()}
     return Moments(values, scaled(total_of(parts), student), origin, unit, freedom, shares)
-
-
-def _moments(raw: Array) -> Array:
-    """Return the mean and central moments from raw moments indexed ``[order, replicate, ...]``."""
-    order, count = raw.shape[0] - 1, raw.shape[1]
-    means = raw[1]
-    # Elementary symmetric polynomials of the means of all replicates but one.
-    others = [np.ones_like(means)]
-    for k in range(1, order + 1):
-        others.append((means * others[-1]).sum(axis=0) / k - means * others[-1])
-    products = [(-1) ** k * e / comb(count - 1, k) for k, e in enumerate(others)]
-    central = [
-        sum(comb(p, j) * raw[j] * products[p - j] for j in range(p + 1))
-        for p in range(2, order + 1)
-    ]
-    return np.array([means, *central]).mean(axis=1)

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.statistics.ensemble import Sample, preview_size
 from dolfinx_cvs.statistics.power_sums import PowerSums
+from dolfinx_cvs.statistics.weighted_sums import WeightedSums
 
 # Draws are summed in blocks: large enough to hide Python's overhead, and of at most 16 MB.
 BUFFER_DRAWS = 2**14
@@ -25,6 +26,7 @@ class Batch:
         values: Shape ``(draws, outputs, models)``; NaN where a draw was skipped.
         seconds: Each model's wall time, summed over the ranks that took part.
         retried: How many draws succeeded only when tried again.
+        weights: Those of draws in replicates, zero for scouts; ``None`` for plain draws.
     """
 
     group: Group
@@ -32,6 +34,16 @@ class Batch:
     values: Array
     seconds: Array
     retried: int = 0
+    weights: Array | None = None
+
+
+def sums_of(
+    values: Array, weights: Array | None, order: int, folds: int, index: Array | int
+) -> PowerSums:
+    """Sum draws of either kind."""
+    if weights is None:
+        return PowerSums.of(values, order, folds, index)
+    return WeightedSums.weighted(values, weights, order, folds, index)
 
 
 @dataclass
@@ -58,15 +70,16 @@ class Tally:
         self.retried = 0
         self.seconds: Array | float = 0.0
         self._sums: PowerSums | None = None
-        self._first: list[tuple[int, Array]] = []
-        self._buffer: list[tuple[Array, Array]] = []
+        self._scouts = 0
+        self._first: list[tuple[int, Array, Array | None]] = []
+        self._buffer: list[tuple[Array, ...]] = []
         self._buffered = 0
 
     @property
     def size(self) -> int:
         """The number of draws that were not skipped."""
         self.flush()
-        return 0 if self._sums is None else self._sums.size
+        return 0 if self._sums is None else self._sums.size + self._scouts
 
     def add(self, piece: Batch | Summary) -> None:
         """Take in finished draws."""
@@ -75,14 +88,20 @@ class Tally:
             self.draws += piece.stop - piece.start
             self._merge(piece.sums)
             return
-        values, start = piece.values, piece.start
+        values, start, weights = piece.values, piece.start, piece.weights
         self.draws += len(values)
         self.retried += piece.retried
         if np.isnan(values[:, 0, 0]).all():
             return
-        if (room := preview_size(*values.shape[1:]) - start) > 0:
-            self._first.append((start, values[:room].copy()))
-        self._buffer.append((start + np.arange(len(values)), values))
+        columns = [start + np.arange(len(values)), values]
+        if weights is not None:
+            columns.append(weights)
+            self._scouts += int((~np.isnan(values[weights == 0, 0, 0])).sum())
+        weighted_solves = weights is not None and 0 in piece.group
+        if (room := preview_size(values.shape[1], values.shape[2], weighted_solves) - start) > 0:
+            kept = None if weights is None else weights[:room].copy()
+            self._first.append((start, values[:room].copy(), kept))
+        self._buffer.append(tuple(columns))
         self._buffered += len(values)
         block = min(BUFFER_DRAWS, max(30, BUFFER_VALUES // values[0].size))
         if self._buffered >= block:
@@ -100,6 +119,7 @@ class Tally:
             total.draws += part.draws
             total.retried += part.retried
             total.seconds = total.seconds + part.seconds
+            total._scouts += part._scouts
             total._first += part._first
             if part._sums is not None:
                 total._merge(part._sums)
@@ -109,19 +129,23 @@ class Tally:
         """Return the sample, which must not be empty."""
         self.flush()
         assert self._sums is not None
-        length = max((start + len(values) for start, values in self._first), default=0)
+        length = max((start + len(values) for start, values, _ in self._first), default=0)
         preview = np.full((length, *self._sums.shift.shape[1:]), np.nan)
-        for start, values in self._first:
+        weights = np.zeros(length) if isinstance(self._sums, WeightedSums) else None
+        for start, values, own in self._first:
             preview[start : start + len(values)] = values
-        return Sample(self._sums, preview)
+            if weights is not None:
+                weights[start : start + len(values)] = own
+        return Sample(self._sums, preview, weights)
 
     def _sum_buffer(self, block: int) -> None:
-        index, values = (np.concatenate(column) for column in zip(*self._buffer))
+        columns = [np.concatenate(column) for column in zip(*self._buffer)]
         self._buffered %= block
-        whole = len(index) - self._buffered
-        for rows in (slice(start, start + block) for start in range(0, whole, block)):
-            self._merge(PowerSums.of(values[rows], self.order, self.folds, index[rows]))
-        self._buffer = [(index[whole:], values[whole:])] if self._buffered else []
+        whole = len(columns[0]) - self._buffered
+        for start in range(0, whole, block):
+            index, values, *weights = (column[start : start + block] for column in columns)
+            self._merge(sums_of(values, next(iter(weights), None), self.order, self.folds, index))
+        self._buffer = [tuple(column[whole:] for column in columns)] if self._buffered else []
 
     def _merge(self, sums: PowerSums) -> None:
         self._sums = sums if self._sums is None else self._sums + sums

@@ -19,7 +19,7 @@ Weights: TypeAlias = dict[Group, Array]
 
 
 def regularised_weights(ensemble: Ensemble) -> Weights:
-    """Return the best linear unbiased weights, each fold's fitted on the next fold alone."""
+    """Return the best linear unbiased weights, each fold's fitted on other folds alone."""
     covariance = RegularisedCovariance(ensemble)
     roots = [
         covariance(group).whitening * np.sqrt(sample.sums.size)
@@ -36,7 +36,7 @@ def regularised_weights(ensemble: Ensemble) -> Weights:
     # Rounding must not bias the estimate: each model's largest group absorbs the imbalance.
     sizes = np.concatenate([[s.sums.size] * len(g) for g, s in ensemble.samples.items()])
     weights[..., np.argmax(incidence * sizes[:, None], axis=0)] += balance - weights @ incidence
-    return _by_group(ensemble, np.roll(weights, -1, axis=0))
+    return _by_group(ensemble, weights)
 
 
 def published_weights(ensemble: Ensemble) -> Weights:

@@ -30,7 +30,8 @@ from dolfinx_cvs.store import records
 from dolfinx_cvs.store.ranges import Ranges
 
 FORMAT = "dolfinx_cvs store"
-VERSION = 1
+# A store has the lowest version that can hold it. The second adds weighted draws.
+PLAIN_VERSION, VERSION = 1, 2
 SYNC_SECONDS = 10.0  # the most work that a power cut loses; syncing each batch would slow the run
 
 
@@ -64,14 +65,19 @@ class Store:
             raise StoreError(f"{self.path} is not a readable store: {file}: {error}") from error
         if not isinstance(self.manifest, dict) or self.manifest.get("format") != FORMAT:
             raise StoreError(f"{file} does not belong to a {FORMAT}")
-        if self.manifest.get("version") != VERSION:
+        if self.manifest.get("version") not in (PLAIN_VERSION, VERSION):
             raise StoreError(
                 f"the store {self.path} has format version {self.manifest.get('version')}, "
-                f"and this release reads version {VERSION}: upgrade dolfinx_cvs"
+                f"and this release reads up to version {VERSION}: upgrade dolfinx_cvs"
             )
 
-    def open(self, settings: Mapping[str, Any], seed: int | None, fresh_seed: int) -> int:
-        """Lock the store, begin it or check that it is this run's, and return the seed."""
+    def open(self, settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
+        """Lock the store, and begin it or check that it is this run's. Return its manifest.
+
+        Args:
+            settings: What it must have been made with; ``None`` accepts anything.
+            defaults: What a new store takes in the place of ``None``.
+        """
         with self._writing():
             self.path.mkdir(parents=True, exist_ok=True)
             found = {file.name for file in self.path.iterdir() if not file.name.startswith(".")}
@@ -79,16 +85,16 @@ class Store:
                 raise StoreError(f"{self.path} holds other files and is not a store")
             self._acquire_lock()
         if not (self.path / "run.json").exists():
-            self.manifest = {"format": FORMAT, "version": VERSION, "models": {}, "plan": []}
-            self.update(seed=fresh_seed if seed is None else seed, **settings)
+            self.manifest = {"format": FORMAT, "version": PLAIN_VERSION, "models": {}, "plan": []}
+            self.update(**{k: defaults[k] if v is None else v for k, v in settings.items()})
         self.read_manifest()
-        for key, value in {"seed": seed, **settings}.items():
+        for key, value in settings.items():
             if value is not None and self.manifest.get(key) != value:
                 raise StoreError(
                     f"the store {self.path} was made with {key}={self.manifest.get(key)!r}, "
                     f"not {value!r}: use that, or another directory"
                 )
-        return int(self.manifest["seed"])
+        return self.manifest
 
     def close(self) -> None:
         """Write everything through to disk and release the lock."""
@@ -124,6 +130,10 @@ class Store:
         """Note the layout of a response."""
         named = [[name, list(shape)] for name, shape in layout.named.items()]
         self.update(shape=list(layout.shape), outputs=named)
+
+    def set_design(self, design: Mapping[str, Any]) -> None:
+        """Note how weighted draws are made, before any is saved."""
+        self.update(version=VERSION, design=design)
 
     def extend_plan(self, sizes: Mapping[Group, int], **entries: Any) -> None:
         """Note sizes before they are sampled, so that a later run can finish them."""
@@ -190,7 +200,8 @@ class Store:
             if isinstance(piece, Batch):
                 values = piece.values[: max(limit - piece.start, 0)]
                 seconds = piece.seconds * len(values) / len(piece.values)
-                piece = dataclasses.replace(piece, values=values, seconds=seconds)
+                weights = None if piece.weights is None else piece.weights[: len(values)]
+                piece = dataclasses.replace(piece, values=values, seconds=seconds, weights=weights)
                 stop = piece.start + len(piece.values)
             else:  # sums of another kind are of no use, and were cheap
                 stop = piece.stop

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.inputs.draws import DESIGNS
+from dolfinx_cvs.inputs.designs import stored_design
 from dolfinx_cvs.models.comparison import close, has_ties, is_noise, same_responses
 from dolfinx_cvs.models.fingerprint import Fingerprint
 from dolfinx_cvs.models.model import Model, Review
@@ -136,7 +136,7 @@ def _recheck(store: Store, index: int, dimension: int, changed: bool) -> Recheck
     for piece in store.pieces():
         if isinstance(piece, Batch) and index in piece.group:
             column, values = piece.group.index(index), piece.values[:SEARCHED]
-            draws = DESIGNS[manifest["sampler"]].draws(manifest["seed"], piece.group, dimension)
+            draws = stored_design(manifest).draws(manifest["seed"], piece.group, dimension)
             kept = np.isfinite(values[:, 0, column])
             theta += list(draws(piece.start, piece.start + len(values))[kept])
             responses += list(values[kept, :, column])

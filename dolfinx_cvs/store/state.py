@@ -25,6 +25,7 @@ class RunState:
         coarsest: The coarsest level in use.
         finest: The finest level in use; ``None`` unless the run has levels.
         settled: Whether it is too late to drop the coarsest level.
+        fitted: How the surrogates in use were fitted, so that they can be fitted again.
     """
 
     goal: str | None = None
@@ -36,6 +37,7 @@ class RunState:
     coarsest: int = 0
     finest: int | None = None
     settled: bool = False
+    fitted: dict[str, Any] | None = None
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> RunState:

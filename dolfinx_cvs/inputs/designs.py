@@ -1,0 +1,105 @@
+"""The designs of adaptive runs: replicates of quasi-random points, widened towards the tails."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr
+
+from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.inputs.draws import DESIGNS, Design, Draws, RandomDraws
+from dolfinx_cvs.inputs.nets import ScrambledSobol, ShiftedLattice
+from dolfinx_cvs.inputs.widening import Widening
+
+POINTS: dict[str, Callable[..., Draws]] = {
+    "auto": ScrambledSobol,
+    "sobol": ScrambledSobol,
+    "lattice": ShiftedLattice,
+}
+SAMPLERS = ("mc", *POINTS)
+
+
+@dataclass(frozen=True)
+class ReplicatedDesign:
+    """Numbered draws with weights, in independent replicates.
+
+    The names of the attributes are keys of the stored format.
+
+    Attributes:
+        name: What users and stores call it.
+        scouts: How many first draws of the ``scouted`` group are plain, independent ones. They
+            choose the widening, and so have no weight in the estimate.
+        scouted: The group that begins with them.
+        sturdy: The models that cannot fail, however far out a draw is.
+        widening: ``None`` for unweighted draws.
+        chosen: Whether the widening has been decided.
+    """
+
+    name: str
+    scouts: int = 0
+    scouted: Group = ()
+    sturdy: Group = ()
+    widening: Widening | None = None
+    chosen: bool = True
+
+    @classmethod
+    def from_json(cls, stored: Mapping[str, Any]) -> ReplicatedDesign:
+        """Undo :meth:`to_json`."""
+        return replace(
+            cls(**stored),
+            scouted=tuple(stored["scouted"]),
+            sturdy=tuple(stored["sturdy"]),
+            widening=stored["widening"] and Widening.from_json(stored["widening"]),
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        """Return the design in the types of JSON."""
+        groups = {"scouted": list(self.scouted), "sturdy": list(self.sturdy)}
+        return vars(self) | groups | {"widening": self.widening and self.widening.to_json()}
+
+    def draws(self, seed: int, group: Group, dimension: int, stream: str | None = None) -> Draws:
+        """Return a group's draws, or with ``stream`` others that are independent of all groups'."""
+        points = POINTS[self.name](seed, stream or group, dimension)
+        plain, scouts = RandomDraws(seed, group, dimension), 0 if stream else self.scouts_of(group)
+        chances = RandomDraws(seed, f"chances of {stream or group}", 1)
+
+        def designed(start: int, stop: int) -> Array:
+            z = points(start - scouts, stop - scouts)
+            if self.widening is None:
+                return z
+            chance = ndtr(chances(start, stop)[:, 0]) if self._is_restrained(group) else None
+            return self.widening(z, chance)
+
+        def draws(start: int, stop: int) -> Array:
+            if start >= scouts:
+                return designed(start, stop)
+            first = plain(start, min(stop, scouts))
+            return first if stop <= scouts else np.vstack([first, designed(scouts, stop)])
+
+        return draws
+
+    def weights(self, group: Group, start: int | None, theta: Array) -> Array:
+        """Return the weights of consecutive draws; without a ``start``, none of them is a scout."""
+        weights = np.ones(len(theta))
+        if self.widening is not None:
+            weights = self.widening.weights(theta, self._is_restrained(group))
+        if start is not None:
+            weights[: max(self.scouts_of(group) - start, 0)] = 0.0
+        return weights
+
+    def scouts_of(self, group: Group) -> int:
+        """Return how many of a group's first draws are scouts."""
+        return self.scouts * (group == self.scouted)
+
+    def _is_restrained(self, group: Group) -> bool:
+        return not set(group) <= set(self.sturdy)
+
+
+def stored_design(manifest: Mapping[str, Any]) -> Design | ReplicatedDesign:
+    """Return the design of a store that holds samples."""
+    if "design" in manifest:
+        return ReplicatedDesign.from_json(manifest["design"])
+    return DESIGNS[manifest["sampler"]]

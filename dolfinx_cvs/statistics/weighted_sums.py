@@ -1,0 +1,100 @@
+"""Power sums of weighted draws that come in independent replicates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.statistics.power_sums import PowerSums, binomial_matrix, nonzero, paired_rule
+
+REPLICATES_PER_FOLD = 4  # as many as the factors of a fourth moment, which must be independent
+
+
+@dataclass(frozen=True)
+class WeightedSums(PowerSums):
+    """Here ``sums`` are weighted. Draw ``i`` is in replicate ``i // folds % 4`` of its fold.
+
+    Attributes:
+        squared: The same sums with the weights squared, from which sampling errors follow.
+        by_replicate: Each model's own weighted sums, shape ``(folds, outputs, models, order + 1,
+            replicates)``.
+        replicate_count: The draws in each, shape ``(folds, replicates)``.
+    """
+
+    squared: Array
+    by_replicate: Array
+    replicate_count: Array
+
+    @classmethod
+    def weighted(
+        cls, values: Array, weights: Array, order: int, folds: int, index: Array | int = 0
+    ) -> WeightedSums:
+        """Sum a sample as :meth:`PowerSums.of` does. Draws of weight zero are left out too."""
+        size, outputs, models = values.shape
+        number = index + np.arange(size) if np.ndim(index) == 0 else np.asarray(index)
+        fold = np.where(np.isnan(values[:, 0, 0]) | (weights == 0), -1, number % folds)
+        counts = np.zeros((folds, REPLICATES_PER_FOLD), dtype=np.int64)
+        shift, scale = np.zeros((2, folds, outputs, models))
+        sums, squared = np.zeros((2, folds, outputs, models, order + 1, models, order + 1))
+        by_replicate = np.zeros((*sums.shape[:4], REPLICATES_PER_FOLD))
+        columns = values.transpose(1, 2, 0)
+        for j in range(folds):
+            rows = np.flatnonzero(fold == j)
+            if not len(rows):
+                continue
+            x, w = np.take(columns, rows, axis=-1), weights[rows]
+            member = np.eye(REPLICATES_PER_FOLD)[number[rows] // folds % REPLICATES_PER_FOLD]
+            counts[j] = member.sum(axis=0)
+            # Going through the first value makes the shift of a constant exact.
+            shift[j] = x[..., 0] + (x - x[..., :1]) @ w / w.sum()
+            x -= shift[j, ..., None]
+            scale[j] = np.abs(x).max(axis=-1)
+            x /= nonzero(scale[j])[..., None]
+            powers = np.ones((outputs, models, order + 1, len(rows)))
+            for p in range(order):
+                np.multiply(powers[:, :, p], x, out=powers[:, :, p + 1])
+            flat = powers.reshape(outputs, -1, len(rows))
+            weighted = flat * w
+            sums[j] = (weighted @ flat.mT).reshape(sums.shape[1:])
+            squared[j] = (weighted @ weighted.mT).reshape(sums.shape[1:])
+            by_replicate[j] = (weighted @ member).reshape(by_replicate.shape[1:])
+        return cls(counts.sum(axis=1), shift, scale, sums, squared, by_replicate, counts)
+
+    def squared_about(self, offset: Array, scale: Array) -> Array:
+        """Return ``squared`` as :meth:`sums_about` returns the sums."""
+        return paired_rule(self.rule(offset, scale), self.squared)
+
+    def replicates_about(self, centre: Array, unit: Array) -> Array:
+        """Return each replicate's means of the weighted powers of ``(value - centre) / unit``."""
+        rule = binomial_matrix(self.scale / unit, (self.shift - centre) / unit, self.order)
+        return np.asarray(
+            rule @ self.by_replicate / nonzero(self.replicate_count)[:, None, None, None]
+        )
+
+    def select(self, columns: Sequence[int]) -> Self:
+        """Keep only some of the models."""
+        return replace(
+            super().select(columns),
+            squared=self.squared.take(columns, axis=2).take(columns, axis=4),
+            by_replicate=self.by_replicate.take(columns, axis=2),
+        )
+
+    def other_folds(self) -> Self:
+        """Return, in the place of each fold, all the others together."""
+        folds = np.arange(len(self.count))
+        total = self.of_folds(np.roll(folds, 1))
+        for step in folds[2:]:
+            total += self.of_folds(np.roll(folds, step))
+        return total
+
+    def _additive(self, shift: Array, scale: Array) -> dict[str, Any]:
+        rule = self.rule(shift - self.shift, scale)
+        return super()._additive(shift, scale) | {
+            "squared": paired_rule(rule, self.squared),
+            "by_replicate": rule @ self.by_replicate,
+            "replicate_count": self.replicate_count,
+        }
