@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.expansions import first_order, second_order
 from dolfinx_cvs.controls.perturbation import ArrayModel, Linear, Quadratic
-from dolfinx_cvs.controls.reduced_model import ReducedModel
+from dolfinx_cvs.controls.projected.model import ReducedModel
 from dolfinx_cvs.controls.selection import Selection
 from dolfinx_cvs.models.capabilities import Derivatives, Differentiable, Reducible, Reduction
 from dolfinx_cvs.models.errors import NotDifferentiableError, NotReducibleError, SolverError

@@ -11,7 +11,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.expansions import first_order, second_order
 from dolfinx_cvs.controls.perturbation import Intervening, Linear
-from dolfinx_cvs.controls.reduced_model import ReducedModel
+from dolfinx_cvs.controls.projected.model import ReducedModel
 from dolfinx_cvs.inputs.arguments import check_choice, check_whole, shown
 from dolfinx_cvs.models.capabilities import Differentiable, Reducible, Reduction
 from dolfinx_cvs.models.model import Model
