@@ -27,7 +27,7 @@ from ufl import avg, dS, ds, dx, grad, inner, jump
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs import controls
-from dolfinx_cvs.fem.reduction.basis import GREEDY_TOLERANCE
+from dolfinx_cvs.fem.reduction.sensitivities import GREEDY_TOLERANCE
 
 
 def two_outputs():

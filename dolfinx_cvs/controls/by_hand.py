@@ -9,11 +9,12 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.controls.builders import reduced_model
 from dolfinx_cvs.controls.expansions import first_order, second_order
 from dolfinx_cvs.controls.perturbation import Intervening, Linear
-from dolfinx_cvs.controls.projected.model import ReducedModel
 from dolfinx_cvs.inputs.arguments import check_choice, check_whole, shown
-from dolfinx_cvs.models.capabilities import Differentiable, Reducible, Reduction
+from dolfinx_cvs.models.capabilities import Derivatives, Differentiable, Reducible, Reduction
+from dolfinx_cvs.models.errors import NotDifferentiableError
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.threads import one_blas_thread
 
@@ -38,6 +39,15 @@ def _builder(
     return build
 
 
+def _hessian(expansion: Derivatives) -> Array:
+    if expansion.others:
+        raise NotDifferentiableError(
+            "an extreme, or an expression at points or as a field, has a gradient but no Hessian "
+            "here: use controls.linear, controls.log_linear or controls.reduced"
+        )
+    return expansion.hessian
+
+
 @_builder
 def derivatives(model: Differentiable) -> tuple[Any, Array, Array]:
     """Return the response, its gradient and its Hessian in ``theta``, at ``theta = 0``.
@@ -45,7 +55,7 @@ def derivatives(model: Differentiable) -> tuple[Any, Array, Array]:
     For a vector response, each has one more leading axis.
     """
     expansion = model.differentiate()
-    parts = expansion.value, expansion.gradient, expansion.hessian
+    parts = expansion.value, expansion.gradient, _hessian(expansion)
     return parts if expansion.shape else (parts[0][0], parts[1][0], parts[2][0])
 
 
@@ -59,7 +69,7 @@ def linear(model: Differentiable) -> Model:
 def quadratic(model: Differentiable, *, diagonal: bool = False) -> Model:
     """Return the second-order Taylor expansion, with the full Hessian or only its diagonal."""
     expansion = model.differentiate()
-    hessian = expansion.hessian * (np.eye(model.dimension) if diagonal else 1.0)
+    hessian = _hessian(expansion) * (np.eye(model.dimension) if diagonal else 1.0)
     return second_order(
         expansion, "diagonal " * diagonal + "quadratic", hessian, False
     ).with_cost_beside(model)
@@ -81,7 +91,9 @@ def log_quadratic(model: Differentiable) -> Model:
     The eigenvalues of ``H`` are limited to 0.06, so that the moments exist.
     """
     expansion = model.differentiate()
-    return second_order(expansion, "log-quadratic", expansion.hessian, True).with_cost_beside(model)
+    return second_order(expansion, "log-quadratic", _hessian(expansion), True).with_cost_beside(
+        model
+    )
 
 
 @_builder
@@ -99,7 +111,7 @@ def intervening(model: Differentiable, kind: int = 2) -> Model:
     gradient, variability = expansion.gradient, expansion.variability()
     exponents = np.sign(gradient) * variability
     if kind == 2:
-        diagonal = np.einsum("oii->oi", expansion.hessian)
+        diagonal = np.einsum("oii->oi", _hessian(expansion))
         exponents = np.clip(
             diagonal / np.where(gradient, gradient, np.inf), -3 * variability, 3 * variability
         )
@@ -119,6 +131,10 @@ def reduced(
 ) -> Model:
     """Return a reduced-order model of a :class:`LinearModel`. Its moments are sampled.
 
+    The basis of a time loop comes from a dozen runs of it, and has 24 vectors by default;
+    ``basis``, ``order`` and ``adjoint`` do not apply. An output that cannot be reduced gets its
+    linear expansion, or in a time loop its nominal value.
+
     Args:
         model: The model.
         basis: ``"sensitivity"`` spans the nominal solution and its derivatives; ``"greedy"`` adds
@@ -132,8 +148,8 @@ def reduced(
             variable, from 100 to 400. Scalar parameters are decomposed exactly.
 
     Raises:
-        ValueError: If the forms do not depend on the parameters through pointwise factors, or an
-            output is an expression or an extreme.
+        ValueError: If the forms do not depend on the parameters through pointwise factors, if the
+            operator of a time loop changes, or if its history enters other than linearly.
     """
     check_choice("basis", basis, ("sensitivity", "greedy", "both"))
     order = check_whole("order", order, 1, 2)
@@ -141,5 +157,6 @@ def reduced(
     patches = None if patches is None else check_whole("patches", patches, 1)
     if not isinstance(model, Reducible):
         raise TypeError("a reduced model needs a LinearModel")
-    arrays = model.project(model.differentiate(), Reduction(basis, order, adjoint, size, patches))
-    return ReducedModel(arrays, model.marginals).with_cost_beside(model)
+    derivatives = None if model.has_steps else model.differentiate()
+    arrays = model.project(derivatives, Reduction(basis, order, adjoint, size, patches))
+    return reduced_model(arrays, model).with_cost_beside(model)

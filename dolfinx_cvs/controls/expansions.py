@@ -36,4 +36,5 @@ def second_order(
         raise NotDifferentiableError("the output has no finite Hessian at theta = 0")
     rate = np.where(logarithmic, 1 / np.where(value == 0, 1.0, value), 0.0)
     hessian = hessian - (rate[:, None] * gradient)[:, :, None] * gradient[:, None, :]
+    hessian[list(derivatives.others)] = 0.0
     return Quadratic(first_order(derivatives, name) | {"hessian": hessian, "rate": rate})

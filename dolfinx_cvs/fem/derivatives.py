@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import ufl
@@ -28,6 +28,8 @@ from dolfinx_cvs.fem.solvers.interface import Solver
 from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.models.errors import NotDifferentiableError
 from dolfinx_cvs.runtime.parallel import summed
+
+T = TypeVar("T")
 
 DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
 
@@ -142,18 +144,14 @@ class FormDerivatives:
             gradient[output] = self._chain(self.adjoint(self._unit(output))[1])
         gradient = summed(self._comm, gradient)
         if self.others:
-            gradient[self.others] = self._gradient_by_differences()[self.others]
+            gradient[self.others] = self.along_tangents(self._outputs.evaluate)[self.others]
         return gradient
 
     @cached_property
     def hessian(self) -> Array:
-        """The Hessian of each output, shape ``(outputs, dimension, dimension)``."""
-        if self.others:
-            raise NotDifferentiableError(
-                "an extreme, or an expression at points or as a field, has a gradient but no "
-                "Hessian here: use controls.linear or controls.log_linear"
-            )
-        return np.array([self._hessian(output) for output in range(self._size)])
+        """The Hessian of each output, shape ``(outputs, dimension, dimension)``; see ``others``."""
+        zero = np.zeros((self._dimension,) * 2)
+        return np.array([zero if o in self.others else self._hessian(o) for o in range(self._size)])
 
     def adjoint_tangents(self, weights: Array) -> Array:
         """Return the adjoint solution and its derivatives, one in each row."""
@@ -165,22 +163,25 @@ class FormDerivatives:
             rows.append(system.solve(self._gradients[0].assemble(), transpose=True))
         return np.array(rows)
 
-    def _gradient_by_differences(self) -> Array:
-        """Evaluate the outputs along the tangents, which needs no further solve."""
-        tangents, unknowns = self.tangents, self._solver.unknowns
-        steps = DIFFERENCE_STEP * self.binding.inputs.without_remainders(np.eye(self._dimension))
-
-        def outputs(theta: Array) -> Array:
-            self.binding.assign(theta)
-            self._u.x.array[:] = self.solution + theta @ tangents
-            unknowns.to_parts()
-            return self._outputs.evaluate()
-
+    def linearised(self, theta: Array, read: Callable[[], T]) -> list[T]:
+        """Read the solution along its tangents for each draw, which needs no further solve."""
+        tangents, found = self.tangents, []
         self.at_nominal()
-        columns = [outputs(step) - outputs(-step) for step in steps]
-        outputs(np.zeros(self._dimension))
+        nominal = np.zeros(self._dimension)
+        for draw in (*self.binding.inputs.without_remainders(theta), nominal):
+            self.binding.assign(draw)
+            self._u.x.array[:] = self.solution + draw @ tangents
+            self._solver.unknowns.to_parts()
+            if draw is not nominal:
+                found.append(read())
         self._solved_at = self.binding.assignments
-        return np.transpose(columns) / (2 * DIFFERENCE_STEP)
+        return found
+
+    def along_tangents(self, read: Callable[[], Array]) -> Array:
+        """Return the gradient of anything that is read off the solution, by differences."""
+        steps = DIFFERENCE_STEP * np.eye(self._dimension)
+        forward, backward = (np.array(self.linearised(sign * steps, read)) for sign in (1, -1))
+        return np.transpose(forward - backward) / (2 * DIFFERENCE_STEP)
 
     def _hessian(self, output: int) -> Array:
         tangents = self.tangents

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from dolfinx import fem
 
+from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.compiled import refusing_compiled
 from dolfinx_cvs.fem.derivatives import FormDerivatives
 from dolfinx_cvs.fem.model import FiniteElementModel
 from dolfinx_cvs.fem.reduction.projection import reduced_arrays
+from dolfinx_cvs.fem.reduction.steps import stepped_arrays
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.linear import LinearSolver
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
@@ -19,6 +21,8 @@ from dolfinx_cvs.fem.solvers.stepping import Stepping
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.marginals import Marginal
 from dolfinx_cvs.models.capabilities import Derivatives, Reducible, Reduction
+from dolfinx_cvs.models.errors import SolverError
+from dolfinx_cvs.runtime.interrupts import Interrupts
 
 
 class LinearModel(FiniteElementModel, Reducible):
@@ -104,7 +108,19 @@ class LinearModel(FiniteElementModel, Reducible):
         """The map to physical values of each random input."""
         return [slot.input.marginal for slot in self._binding.slots]
 
-    def project(self, derivatives: Derivatives, reduction: Reduction) -> dict[str, Any]:
+    def project(self, derivatives: Derivatives | None, reduction: Reduction) -> dict[str, Any]:
         """Return the arrays of a reduced model. Collective."""
+        if self.has_steps:
+            self.prepare()
+            return stepped_arrays(
+                self._solver, self._binding, self._outputs, self._train, reduction
+            )
         assert isinstance(derivatives, FormDerivatives)
-        return reduced_arrays(self._solver, derivatives, reduction)
+        return reduced_arrays(self._solver, self._outputs, derivatives, reduction)
+
+    def _train(self, theta: Array) -> Iterator[bool]:
+        try:
+            with Interrupts.solving(alone=self.comm.size == 1):
+                yield from self._steps(theta)
+        except Exception as error:  # the user's update may raise anything; the run deals with it
+            raise SolverError(f"a training solve failed: {error}") from error

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -113,11 +113,16 @@ class FiniteElementModel(BoundModel, Differentiable):
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def differentiate(self) -> FormDerivatives:
-        """Solve the nominal problem, and return its derivatives. Collective."""
+    @property
+    def has_steps(self) -> bool:
+        """Whether its steps depend on each other or are all read, so that it has no derivatives."""
         stepping = self._solver.stepping
         several_steps = len(stepping.steps) > 1 and self._outputs.needs_all_steps
-        if stepping.history or stepping.has_update or several_steps:
+        return bool(stepping.history or stepping.has_update or several_steps)
+
+    def differentiate(self) -> FormDerivatives:
+        """Solve the nominal problem, and return its derivatives. Collective."""
+        if self.has_steps:
             raise NotDifferentiableError(
                 "perturbation controls are not defined for a model with history variables, an "
                 "update function or outputs of several steps; use coarser meshes as controls"
@@ -175,9 +180,12 @@ class FiniteElementModel(BoundModel, Differentiable):
         return Context(self._binding, self._outputs.evaluate, self._fixed_values)
 
     def _respond(self, theta: Array, exact: bool = False) -> Array:
+        return self._outputs.collect(self._steps(theta, exact))
+
+    def _steps(self, theta: Array, exact: bool = True) -> Iterator[bool]:
         self._solver.reset()
         self._binding.assign(theta)
-        return self._outputs.collect(self._solver.solve(self._context, None if exact else theta))
+        return self._solver.solve(self._context, None if exact else theta)
 
     def _equations(self) -> list[Any]:
         return [*self._solver.forms, *self._solver.stepping.expressions]

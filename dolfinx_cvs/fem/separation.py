@@ -7,6 +7,7 @@ feature is a plain tree that NumPy can evaluate, cell by cell or for a batch of 
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -16,7 +17,7 @@ from dolfinx import fem
 from ufl import classes as nodes
 from ufl.algorithms import extract_type
 
-from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.fem.coefficients import is_among, values_of
 from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.inputs.features import ONE, OPERATIONS, Feature, variables_in
 from dolfinx_cvs.models.errors import NotReducibleError
@@ -38,17 +39,23 @@ class NotSeparableError(NotReducibleError):
 
 
 class Variables:
-    """Numbers the scalar components of the uncertain coefficients, for features to refer to."""
+    """Numbers the scalar components of the uncertain coefficients, for features to refer to.
 
-    def __init__(self, coefficients: list[Any]) -> None:
+    Constants that are ``stepped`` come last. They stay in the forms wherever they can.
+    """
+
+    def __init__(self, coefficients: list[Any], stepped: Sequence[Any] = ()) -> None:
+        self._stepped = stepped
         self.components = [
             (coefficient, i)
-            for coefficient in coefficients
+            for coefficient in (*coefficients, *stepped)
             for i in range(int(np.prod(coefficient.ufl_shape)))
         ]
 
-    def index(self, coefficient: Any, component: int = 0) -> int | None:
-        """Return a component's number, or ``None`` if the coefficient is not uncertain."""
+    def index(self, coefficient: Any, component: int = 0, stepped: bool = False) -> int | None:
+        """Return a component's number, or ``None`` unless it is uncertain or may be stepped."""
+        if not stepped and is_among(coefficient, self._stepped):
+            return None
         matches = (
             k for k, (c, i) in enumerate(self.components) if c is coefficient and i == component
         )
@@ -195,7 +202,7 @@ class _Splitter:
         if isinstance(node, nodes.Indexed) and not node.ufl_free_indices:
             terminal, index = node.ufl_operands
             component = int(np.ravel_multi_index([int(i) for i in index], terminal.ufl_shape))
-        if (variable := self._variables.index(terminal, component)) is not None:
+        if (variable := self._variables.index(terminal, component, True)) is not None:
             return "variable", variable
         if isinstance(terminal, fem.Constant):
             return "number", float(values_of(terminal)[component])

@@ -4,7 +4,7 @@ A tree is ``("variable", k)``, ``("number", x)`` or ``(operation, *operands)``, 
 bear the names of UFL's classes. A feature is a product: a tuple of ``(tree, exponent)`` pairs.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -57,7 +57,15 @@ def evaluate(feature: Feature, variables: Sequence[Any]) -> Any:
     return value
 
 
-def _evaluate_tree(tree: Sequence[Any], variables: Sequence[Any]) -> Any:
+def run(steps: Sequence[Any], results: Sequence[Any], variables: Mapping[Any, Any]) -> list[Any]:
+    """Evaluate trees in turn, each of which becomes the variable ``step i``, and then others."""
+    known = dict(variables)
+    for i, tree in enumerate(steps):
+        known[f"step {i}"] = _evaluate_tree(tree, known)
+    return [_evaluate_tree(tree, known) for tree in results]
+
+
+def _evaluate_tree(tree: Sequence[Any], variables: Sequence[Any] | Mapping[Any, Any]) -> Any:
     kind, *operands = tree
     if kind == "variable":
         return variables[operands[0]]

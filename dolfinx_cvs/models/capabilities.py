@@ -1,6 +1,7 @@
 """What a model may offer besides its response. Controls reach a model through these alone."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -27,6 +28,10 @@ class Derivatives(Protocol):
     @property
     def hessian(self) -> Array:
         """Shape ``(outputs, dimension, dimension)``. It may raise ``NotDifferentiableError``."""
+
+    @property
+    def others(self) -> Sequence[int]:
+        """The outputs that have no Hessian, and zeros in its place."""
 
     def variability(self) -> Array:
         """Return the mean relative change that each variable gives its input, up to one."""
@@ -62,9 +67,14 @@ class Reduction:
 class Reducible(Differentiable):
     """A model that can be projected on a small basis."""
 
+    @property
     @abstractmethod
-    def project(self, derivatives: Derivatives, reduction: Reduction) -> dict[str, Any]:
-        """Return the arrays of a reduced model, from this model's own derivatives. Collective.
+    def has_steps(self) -> bool:
+        """Whether its steps depend on each other or are all read, so that it has no derivatives."""
+
+    @abstractmethod
+    def project(self, derivatives: Derivatives | None, reduction: Reduction) -> dict[str, Any]:
+        """Return the arrays of a reduced model, from its own derivatives, if any. Collective.
 
         Raises:
             NotReducibleError: If this model turns out not to allow it.

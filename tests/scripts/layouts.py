@@ -64,7 +64,11 @@ results["script"] = cvs.estimate(script, n=20, seed=1)["peak"]
 steps, _, _ = cooling(comm)
 slope = steps.u.dx(0)
 outputs = [cvs.Maximum(slope), cvs.Minimum(steps.output), cvs.PointValue(slope, [[0.15], [0.75]])]
-results["steps"] = cvs.estimate(model_of(steps, output=outputs), n=20, seed=1)
+results["steps"] = cvs.estimate(model_of(steps, output=outputs), n=72, m=200, seed=1)
+flux = next(iter(nodal.parameters)) * nodal.u.dx(0)
+outputs = [cvs.Maximum(flux), cvs.PointValue(flux, (0.3, 0.45)), cvs.FieldValue(flux), nodal.output]
+results["fluxes"] = cvs.estimate(model_of(nodal, output=outputs), n=62, m=200, seed=1)
+assert all(results[name].models[1].name == "reduced model" for name in ("steps", "fluxes"))
 beam = cvs.problems.beam_levels("elastoplastic", heterogeneous=False, comm=comm)[0]
 results["nonlinear"] = cvs.estimate(beam, moments=1, n=2, seed=1)
 

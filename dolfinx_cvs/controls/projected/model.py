@@ -1,19 +1,22 @@
-"""A reduced-order model: plain arrays, evaluated in batches at a cost independent of the mesh."""
+"""The reduced model of a static problem."""
 
 from __future__ import annotations
 
 import json
 from collections.abc import Mapping, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.perturbation import ArrayModel
+from dolfinx_cvs.controls.projected.outputs import ReducedOutputs
 from dolfinx_cvs.inputs import features
 from dolfinx_cvs.inputs.marginals import Marginal
 
 CACHE_VALUES = 2**17  # a megabyte, which stays in a core's own cache
+DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
 
 
 class ReducedModel(ArrayModel):
@@ -30,6 +33,7 @@ class ReducedModel(ArrayModel):
     Attributes:
         size: The number of basis vectors.
         patches: The number of patches of cells on which fields are evaluated.
+        causes: Why some outputs are not reduced, and have only their gradient, if any.
     """
 
     nominal_cost = 1e-3  # about the median over the papers' problems
@@ -41,59 +45,64 @@ class ReducedModel(ArrayModel):
         super().__init__(arrays, self._layout["dimension"])
         self.size: int = self._layout["size"]
         self.patches: int = self._layout["patches"]
+        self.causes: list[str] = self._layout.get("causes", [])
         self._width = len(self.arrays["nominal"])
+        self._outputs = ReducedOutputs(self.arrays, self._layout, transforms)
         # Once glibc has freed a block this large, it keeps smaller ones instead of unmapping them.
         # Otherwise every temporary array faults its pages in anew, which doubles a sample's cost.
         np.empty(16 * CACHE_VALUES)
 
     def evaluate(self, theta: Array) -> Array:
         """Solve the reduced systems, in blocks that stay in the processor's cache."""
-        step = max(CACHE_VALUES // (self._width**2 + self.patches), 16)
+        step = max(CACHE_VALUES // (self._width**2 + self.patches + self._outputs.work), 16)
         with np.errstate(all="ignore"):
-            blocks = [self._block(theta[i : i + step]) for i in range(0, len(theta), step)]
+            blocks = [self._solvable(theta[i : i + step]) for i in range(0, len(theta), step)]
         response = np.concatenate(blocks) if blocks else np.empty((0, len(self.arrays["value"])))
         # Any function of the draw is a valid control, so a failed system need not stop the run.
         response = np.where(np.isfinite(response), response, self.arrays["value"])
         return response.reshape(len(theta), *self._shape)
 
+    def _solvable(self, theta: Array) -> Array:
+        """Return the responses, with NaN for a draw whose system is singular."""
+        try:
+            return self._block(theta)
+        except np.linalg.LinAlgError:
+            if len(theta) > 1:
+                return np.concatenate([self._solvable(draw[None]) for draw in theta])
+            return np.full((1, len(self.arrays["value"])), np.nan)
+
     def _block(self, theta: Array) -> Array:
+        values = self._values(theta)
+        if "corrected" in self.arrays:
+            values[:, self.arrays["corrected"]] += theta @ self._correction
+        return self._outputs.picked(values)
+
+    def _values(self, theta: Array) -> Array:
         variables, boundary = self._coefficients(theta)
-
-        def operator(name: str) -> Array | None:
-            total = None
-            for q, feature in enumerate(self._layout["features"].get(name, ())):
-                array = self.arrays[f"{name} {q}"]
-                weights = np.broadcast_to(
-                    features.evaluate(feature, variables), (len(theta), len(array))
-                )
-                part = weights * array if len(array) == 1 else weights @ array
-                total = part if total is None else np.add(total, part, out=total)
-            return total
-
+        operator = partial(self._operator, variables, len(theta))
         matrix = np.asarray(operator("matrix")).reshape(len(theta), self.size, self._width)
         rhs = -np.einsum("brl,bl->br", matrix[:, :, self.size :], boundary)
         if (load := operator("load")) is not None:
             rhs += load
-        try:
-            free = np.linalg.solve(matrix[:, :, : self.size], rhs[..., None])[..., 0]
-        except np.linalg.LinAlgError:
-            if len(theta) > 1:
-                return np.concatenate([self._block(draw[None]) for draw in theta])
-            free = np.full_like(rhs, np.nan)
-        solution = np.concatenate([free, boundary], axis=1)
-        response = solution @ self.arrays["points"]
-        change = solution - self.arrays["nominal"]
-        for o in self._layout["functionals"]:
-            if (constant := operator(f"constant {o}")) is not None:
-                response[:, o] = constant[:, 0]
-            if (slope := operator(f"slope {o}")) is not None:
-                response[:, o] += np.einsum("bi,bi->b", slope, change)
-            if (curvature := operator(f"curvature {o}")) is not None:
-                image = np.einsum(
-                    "bij,bj->bi", curvature.reshape(len(theta), self._width, -1), change
-                )
-                response[:, o] += np.einsum("bi,bi->b", image, change) / 2
-        return np.asarray(response)
+        free = np.linalg.solve(matrix[:, :, : self.size], rhs[..., None])[..., 0]
+        return self._outputs.reader(theta, variables, operator)(np.hstack([free, boundary]))
+
+    @cached_property
+    def _correction(self) -> Array:
+        """What the gradient of some values lacks, since the basis has no adjoints for them."""
+        steps = DIFFERENCE_STEP * np.eye(self.dimension)
+        change = (self._values(steps) - self._values(-steps))[:, self.arrays["corrected"]]
+        lacking = self.arrays["gradient"].T - change / (2 * DIFFERENCE_STEP)
+        return np.where(np.isfinite(lacking), lacking, 0.0)
+
+    def _operator(self, variables: list[Array], count: int, name: str) -> Array | None:
+        total = None
+        for q, feature in enumerate(self._layout["features"].get(name, ())):
+            array = self.arrays[f"{name} {q}"]
+            weights = np.broadcast_to(features.evaluate(feature, variables), (count, len(array)))
+            part = weights * array if len(array) == 1 else weights @ array
+            total = part if total is None else np.add(total, part, out=total)
+        return total
 
     def _coefficients(self, theta: Array) -> tuple[list[Array], Array]:
         """Return each variable's value on the patches, and the coefficients of the lifts."""

@@ -79,6 +79,17 @@ class Outputs:
         """Whether any of them depends on more than the last step."""
         return self._steps is not None or any(reading.over_steps for reading in self.readings)
 
+    @property
+    def every_step(self) -> bool:
+        """Whether all are read after every step."""
+        return self._steps is not None
+
+    def step_order(self) -> Array:
+        """Return where each number of the response stands if whole steps follow one another."""
+        places = np.arange(self.size * (self._steps or 1)).reshape(-1, self.size)
+        sizes = [sum(r.size for r in _listed(entry)) for entry in self._readings.values()]
+        return np.concatenate([part.ravel() for part in np.split(places, np.cumsum(sizes), axis=1)])
+
     def named_shapes(self) -> NamedShapes:
         """Return the shape of each named output."""
         return {name: shape for name, shape in self._shapes().items() if name is not None}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -15,7 +16,7 @@ from dolfinx_cvs.fem.binding.regions import Entities, entities_of
 from dolfinx_cvs.fem.jit import compile_expression
 from dolfinx_cvs.fem.meshes import mesh_comm
 from dolfinx_cvs.fem.outputs import expressions
-from dolfinx_cvs.fem.outputs.reading import Functional, Output, Reading
+from dolfinx_cvs.fem.outputs.reading import Functional, Output, Pointwise, Reading
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import check_whole
 
@@ -75,6 +76,7 @@ class Minimum(_Extreme):
 class _ExtremeOf(Reading):
     def __init__(self, inner: Reading, pick: np.ufunc, over_steps: bool) -> None:
         self._inner, self._pick, self.sources = inner, pick, inner.sources
+        self.searched, self.pick = inner, pick
         self.over_steps = pick if over_steps else None
 
     def evaluate(self) -> Array:
@@ -84,7 +86,7 @@ class _ExtremeOf(Reading):
         return [self._pick.__name__, self.over_steps is None, *self._inner.definition()]
 
 
-class _InCells(Reading):
+class _InCells(Pointwise):
     """The smallest and the largest value on each rank that has any of the cells."""
 
     def __init__(self, extreme: _Extreme, mesh: Any) -> None:
@@ -98,6 +100,7 @@ class _InCells(Reading):
         if not (region.are_cells and self._comm.allreduce(len(self._cells))):
             raise ValueError(f"a {name} needs at least one cell, and cannot search facets")
         self.sources, self._degree, self._compiled = [expression], extreme.degree, None
+        self.vector = ufl.as_vector([expression])
         if extreme.degree is None and _is_nodal(expression):
             self._dofs = np.unique(expression.function_space.dofmap.list[self._cells])
         else:
@@ -113,6 +116,13 @@ class _InCells(Reading):
             ends = [values.min(), values.max()]
         # Gathered, since MPI's own maximum may drop a NaN.
         return np.concatenate(self._comm.allgather(ends) if self._comm.size > 1 else [ends])
+
+    def sampler(self, vector: Any) -> Callable[[], Array]:
+        compiled = compile_expression(vector, self._points(self.sources[0]), self._mesh)
+        width = vector.ufl_shape[0]
+        if not len(self._cells):
+            return lambda: np.empty((0, width))
+        return lambda: compiled.eval(self._mesh, self._cells).reshape(-1, width)
 
     def definition(self) -> list[Any]:
         return [self._cells, self._degree]

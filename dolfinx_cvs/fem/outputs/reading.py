@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import ufl
 from dolfinx import fem
 from scipy import sparse
@@ -30,6 +31,8 @@ class Reading(ABC):
         form: The functional that it is, if it is one.
         nodes: Where it is reported, if it is a field.
         over_steps: Combines its value so far with that of a further step; ``None`` keeps the last.
+        searched: If it is an extreme, the reading among whose values it picks.
+        pick: How it picks.
     """
 
     shape: tuple[int, ...] = ()
@@ -37,6 +40,8 @@ class Reading(ABC):
     form: ufl.Form | None = None
     nodes: Nodes | None = None
     over_steps: Callable[[Array, Array], Array] | None = None
+    searched: Reading | None = None
+    pick: np.ufunc | None = None
 
     @property
     def size(self) -> int:
@@ -58,6 +63,20 @@ class Reading(ABC):
     def definition(self) -> list[Any]:
         """Return what, besides its sources, tells it from another output on this rank."""
         return [type(self).__name__, self.shape]
+
+
+class Pointwise(Reading):
+    """A UFL expression at points, at which a reduced model can evaluate its parts.
+
+    Attributes:
+        vector: The expression's components.
+    """
+
+    vector: Any
+
+    @abstractmethod
+    def sampler(self, vector: Any) -> Callable[[], Array]:
+        """Return a collective function that gives any vector at this rank's share of the points."""
 
 
 class Output(ABC):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,7 +18,7 @@ from dolfinx_cvs.fem.outputs import expressions
 from dolfinx_cvs.fem.outputs.locating import locate, reference_coordinates
 from dolfinx_cvs.fem.outputs.nodes import Nodes, is_continuous
 from dolfinx_cvs.fem.outputs.probes import Probe, is_probed
-from dolfinx_cvs.fem.outputs.reading import Output, Reading
+from dolfinx_cvs.fem.outputs.reading import Output, Pointwise, Reading
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
 from dolfinx_cvs.runtime.parallel import summed
@@ -148,12 +149,12 @@ class FunctionValues(Reading):
         self.shape = (matrix.shape[0],) if several or matrix.shape[0] > 1 else ()
 
 
-class _ExpressionAtPoints(Reading):
+class _ExpressionAtPoints(Pointwise):
     def __init__(self, expression: Any, mesh: Any, points: Array, several: bool) -> None:
         expressions.check_defined_everywhere(expression)
         self._mesh, self._comm, self._points = mesh, mesh_comm(mesh), points
         self._width = expression.ufl_shape[0]
-        self.sources = [expression]
+        self.sources, self.vector = [expression], expression
         self.shape = (len(points) * self._width,) if several or self._width > 1 else ()
         mine, cells = locate(mesh, points)
         reference = np.zeros((len(points), mesh.topology.dim))
@@ -174,11 +175,15 @@ class _ExpressionAtPoints(Reading):
                 values[points] = table[np.arange(len(cells)), points % POINTS_AT_ONCE]
         return summed(self._comm, values.ravel())
 
+    def sampler(self, vector: Any) -> Callable[[], Array]:
+        other = _ExpressionAtPoints(vector, self._mesh, self._points, several=True)
+        return lambda: _share(other.evaluate().reshape(len(self._points), -1), self._comm)
+
     def definition(self) -> list[Any]:
         return [self._points]
 
 
-class _ExpressionField(Reading):
+class _ExpressionField(Pointwise):
     """An expression, interpolated cell by cell and then read as a Function."""
 
     def __init__(self, expression: Any, mesh: Any, nodes: Nodes | None) -> None:
@@ -190,13 +195,37 @@ class _ExpressionField(Reading):
         else:
             least = nodes.space.ufl_element().degree if nodes else 0
             space = expressions.cellwise_space(expression, mesh, least)
-        self._cellwise = fem.Function(space)
+        self._cellwise, self.vector = (
+            fem.Function(space),
+            expressions.flattened(expression, mesh, None),
+        )
         shaped = expressions.reshaped(expression, self._cellwise.ufl_shape)
         self._compiled = compile_expression(shaped, space.element.interpolation_points, mesh)
         self._move_to(nodes or Nodes(space))
 
     def evaluate(self) -> Array:
         self._cellwise.interpolate(self._compiled)
+        return self._at_nodes()
+
+    def sampler(self, vector: Any) -> Callable[[], Array]:
+        space = self._cellwise.function_space
+        compiled = compile_expression(vector, space.element.interpolation_points, space.mesh)
+        dofs, width = space.dofmap.list, self.vector.ufl_shape[0]
+        cells = np.arange(len(dofs), dtype=np.int32)
+
+        def sample() -> Array:
+            shape, columns = (*dofs.shape, vector.ufl_shape[0]), []
+            table = (
+                compiled.eval(space.mesh, cells).reshape(shape) if len(cells) else np.empty(shape)
+            )
+            for column in np.moveaxis(table, -1, 0):
+                self._cellwise.x.array.reshape(-1, width)[dofs] = column[..., None]
+                columns.append(self._at_nodes()[::width])
+            return _share(np.transpose(columns), mesh_comm(space.mesh))
+
+        return sample
+
+    def _at_nodes(self) -> Array:
         if self._between is not None:
             return self._between.evaluate()
         assert self.nodes is not None
@@ -213,3 +242,8 @@ class _ExpressionField(Reading):
         self.nodes, self.shape = nodes, (len(nodes.points) * nodes.space.dofmap.bs,)
         own = nodes.space is self._cellwise.function_space
         self._between = None if own else FunctionValues(Probe(self._cellwise), None, nodes)
+
+
+def _share(table: Array, comm: Any) -> Array:
+    """Give the first rank all rows of a table that every rank has."""
+    return table[: len(table) * (comm.rank == 0)]

@@ -76,6 +76,8 @@ class Assemblers:
             return plain
         rest, terms, changing = with_fixed_quadrature(kernel.form), [], self._by_steps
         for old in stepping.history:
+            if old.function_space.dofmap.index_map_bs != kernel.space.dofmap.index_map_bs:
+                continue  # DOLFINx assembles no matrix whose blocks are not square
             slope = derivative(rest, old)
             if slope.empty() or any(is_among(c, changing) for c in inputs_of([slope])):
                 continue

@@ -35,6 +35,7 @@ class Stepping:
         steps: Its values; ``[None]`` without it.
         history: The history Functions.
         expressions: All that their values are taken from.
+        initial_expressions: Those of them that give first values.
         starting_values: What every sample starts from.
         warnings: Whether those seem to be where an earlier loop has ended.
     """
@@ -58,6 +59,7 @@ class Stepping:
         if not all(is_among(old, self._advance.targets) for old in self._initial.targets):
             raise ValueError("initial is for the Functions that history has as its keys")
         self.history = self._advance.targets
+        self.initial_expressions = self._initial.sources
         self.expressions = [*self._advance.sources, *self._initial.sources]
         guess = [unknowns.function, *unknowns.parts] if is_guess else []
         self.starting_values = StartingValues(self.history, unknowns.comm, guess)
