@@ -4,12 +4,16 @@ from __future__ import annotations
 
 import json
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
-from dolfinx_cvs._typing import Array
+from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.controls.builders import BUILDERS
 from dolfinx_cvs.controls.selection import Choice, Demand, Selection
 from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime.crew import crew_of
+from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.parallel import collectively
 
 NO_CONTROLS = (
     "plain Monte Carlo: controls are derived only from UFL forms, and fitted only with "
@@ -22,9 +26,24 @@ def has_automatic_controls(model: Model) -> bool:
     return any(builder.applies(model) for builder in BUILDERS)
 
 
-def choose_controls(model: Model, demand: Demand) -> dict[str, Any]:
-    """Return the choice as named arrays, to be stored and sent. Collective on the model's ranks."""
-    selection = Selection(model, demand)
+def choose_controls(model: Model, demand: Demand, comm: Comm) -> dict[str, Any]:
+    """Return the choice as named arrays, which can be stored. Collective on all ranks of a run."""
+    arrays = None
+    with collectively(comm), crew_of(comm, model.comm, model.fingerprint().code) as crew:
+        selection = Selection(model, demand, crew)
+        if crew.leads:
+            arrays = _chosen(selection)
+        elif crew.helps:
+            # Meanwhile, the first team does the same. It reports whatever is amiss.
+            with suppress(Exception, SolveAbandoned):
+                selection.differentiate()
+            crew.serve(selection.work)
+    shared: dict[str, Any] = comm.bcast(arrays)
+    return shared
+
+
+def _chosen(selection: Selection) -> dict[str, Any]:
+    model = selection.model
     for builder in BUILDERS:
         if builder.applies(model):
             builder.build(selection)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.controls.directions import leading_directions
 from dolfinx_cvs.controls.expansions import first_order, second_order
 from dolfinx_cvs.controls.perturbation import ArrayModel, Linear, Quadratic
 from dolfinx_cvs.controls.projected.model import ReducedModel
@@ -18,12 +19,18 @@ from dolfinx_cvs.models.capabilities import Derivatives, Differentiable, Reducib
 from dolfinx_cvs.models.errors import NotDifferentiableError, NotReducibleError, SolverError
 from dolfinx_cvs.models.model import Model
 
-# Costs in solves, as measured on the sheet pile: of one derivative in one variable, and of a
-# reduced model on top of those.
-DERIVATIVE_COST, REDUCTION_COST = 0.3, 40.0
+# Costs in solves, as measured on the sheet pile and a layered soil: of the gradient; of a row of
+# one output's Hessian, once the tangent is known; and of a reduced model without its derivatives.
+GRADIENT_COST, ROW_COST, REDUCTION_COST = 3.0, 0.3, 60.0
 STEPPED_COST = 25.0  # of the reduced model of a time loop: fifteen runs, and their projection
-# Beyond these, the Hessians take longer than a default run, and their controls are slow to sample.
-MAX_HESSIANS, MAX_HESSIAN_COLUMNS = 64, 2000
+REDUCTION_SECONDS = 0.3  # of Python's own, however small the mesh
+MAX_HESSIANS = 64  # outputs; beyond, their controls are slow to make and to sample
+# What a Hessian may cost: this share of a budget, of a fixed size, and of the solves beyond the
+# pilot that a tolerance would take without it. It may always cost what the validation does.
+BUDGET_SHARE, FIXED_SHARE, SAVINGS_SHARE, PILOT = 0.07, 0.5, 0.3, 64
+FEWEST_DIRECTIONS, MOST_DIRECTIONS = 8, 512  # fewer do not help, and more are slow to sample
+BASIS_DIRECTIONS = 64  # from which the 40 vectors of a reduced model are about as good as from all
+NEARLY_ALL = 1.5  # directions that are fewer than the variables by less are not worth the loss
 MAX_LOG_SLOPE = 2.0  # the logarithm of a response that spreads further has no usable moments
 LOG_PREFERENCE = 2.0  # so few solves do not reach the tail, where the logarithm is the better
 MAX_VARIANCE_LEFT = (
@@ -70,58 +77,83 @@ class ExpansionBuilder(Builder):
         return isinstance(model, Differentiable)
 
     def likely_cost(self, model: Model) -> float:
-        """Return the cost of a derivative in each variable."""
-        return DERIVATIVE_COST * model.dimension
+        """Return the cost of the gradient and of the validation."""
+        return GRADIENT_COST + VALIDATION_SOLVES
 
     def build(self, selection: Selection) -> None:
-        """Add the expansion that fits the validation solves best."""
+        """Add the expansion that fits the validation solves best, of the order that pays."""
         model, choice = selection.model, selection.choice
-        assert isinstance(model, Differentiable)
         if isinstance(model, Reducible) and model.has_steps:
             return
         try:
-            derivatives = model.differentiate()
+            derivatives = selection.differentiate()
             control: ArrayModel = Linear(first_order(derivatives, "linear"))
-            hessian = _hessian_if_affordable(derivatives, selection.demand.solves)
-            selection.truth()
-            if hessian is not None:
-                control = _best_quadratic(derivatives, hessian, selection)
-            selection.unexplained(control)  # it may overflow
+            choice.solves += GRADIENT_COST
+            if selection.demand.budget >= 3 * self.likely_cost(model):
+                control = _climb(control, derivatives, selection)
         except (NotDifferentiableError, SolverError, FloatingPointError) as error:
             choice.notes.append(f"no control could be derived: {error}")
             return
-        selection.derivatives = derivatives
         choice.controls.append(control)
-        choice.solves += self.likely_cost(model)
 
     def from_arrays(self, kind: str, arrays: Mapping[str, Array], model: Model) -> ArrayModel:
         """Rebuild an expansion."""
         return Linear(arrays) if kind == "Linear" else Quadratic(arrays)
 
 
-def _hessian_if_affordable(derivatives: Derivatives, solves: float) -> Array | None:
+def _climb(linear: ArrayModel, derivatives: Derivatives, selection: Selection) -> ArrayModel:
+    """Go from the linear expansion to that of the logarithm, and on to a Hessian if that pays."""
     outputs, dimension = derivatives.gradient.shape
-    columns = outputs * dimension
+    selection.unexplained(linear)  # it may overflow
+    if outputs > MAX_HESSIANS:
+        return linear
+    flat = np.zeros((outputs, 0, 0)), np.zeros((0, dimension))
+    control = _with_logarithms(linear, "log-linear", derivatives, selection, *flat)
     if outputs == len(derivatives.others):
-        return None
-    if outputs > MAX_HESSIANS or columns > min(MAX_HESSIAN_COLUMNS, 2 * solves / DERIVATIVE_COST):
-        return None
+        return control
+    each = derivatives.solve_cost + ROW_COST * (outputs - len(derivatives.others))
+    count = min(int(_hessian_allowance(control, selection) / each), MOST_DIRECTIONS)
+    if dimension > NEARLY_ALL * count:
+        if count < FEWEST_DIRECTIONS:
+            return control
+        derivatives.restrict(leading_directions(derivatives, count))
+    if not selection.can_afford(each * min(dimension, NEARLY_ALL * count)):
+        return control
     try:
-        return derivatives.hessian if np.isfinite(derivatives.hessian).all() else None
+        hessian = derivatives.hessian
+        rows = derivatives.directions.rows if derivatives.directions else None
+        selection.choice.solves += each * hessian.shape[-1]
+        plain = second_order(derivatives, "quadratic", hessian, False, rows)
     except NotDifferentiableError:
-        return None
+        return control
+    return _with_logarithms(plain, "log-quadratic", derivatives, selection, hessian, rows)
 
 
-def _best_quadratic(derivatives: Derivatives, hessian: Array, selection: Selection) -> ArrayModel:
+def _hessian_allowance(control: ArrayModel, selection: Selection) -> float:
+    demand = selection.demand
+    allowance = min(BUDGET_SHARE * demand.budget, FIXED_SHARE * demand.solves)
+    if demand.allowed is not None:
+        allowance = min(allowance, SAVINGS_SHARE * (selection.solves_needed(control) - PILOT))
+    return float(np.clip(allowance, VALIDATION_SOLVES, 1e6))
+
+
+def _with_logarithms(
+    plain: ArrayModel,
+    name: str,
+    derivatives: Derivatives,
+    selection: Selection,
+    hessian: Array,
+    rows: Array | None,
+) -> ArrayModel:
+    """Return the expansion of the logarithm, for the outputs that it suits."""
     value = derivatives.value
     one_sign = (selection.truth() * np.sign(value) > 0).all(axis=0)
     one_sign &= np.linalg.norm(derivatives.gradient, axis=1) < MAX_LOG_SLOPE * np.abs(value)
-    plain = second_order(derivatives, "quadratic", hessian, False)
-    logarithmic = second_order(derivatives, "log-quadratic", hessian, one_sign)
+    logarithmic = second_order(derivatives, name, hessian, one_sign, rows)
     better = one_sign & (
         selection.unexplained(logarithmic) < LOG_PREFERENCE * selection.unexplained(plain)
     )
-    return second_order(derivatives, "log-quadratic", hessian, better) if better.any() else plain
+    return second_order(derivatives, name, hessian, better, rows) if better.any() else plain
 
 
 class ReducedModelBuilder(Builder):
@@ -134,34 +166,40 @@ class ReducedModelBuilder(Builder):
         return isinstance(model, Reducible)
 
     def likely_cost(self, model: Model) -> float:
-        """Return the cost of the projection, and of the adjoint's derivatives."""
+        """Return the cost of the projection, and of the basis' derivatives."""
         if isinstance(model, Reducible) and model.has_steps:
             return STEPPED_COST
-        return REDUCTION_COST + DERIVATIVE_COST * model.dimension
+        return REDUCTION_COST + ROW_COST * min(model.dimension, BASIS_DIRECTIONS)
 
     def build(self, selection: Selection) -> None:
         """Add a reduced model if the run is long enough and it does better than the expansion."""
         model, choice = selection.model, selection.choice
         assert isinstance(model, Reducible)
-        if selection.derivatives is None and not model.has_steps:
+        if not (choice.controls or model.has_steps):
             return
-        expansion = choice.controls[-1] if choice.controls else None
-        needed = selection.solves_needed(expansion) if expansion else selection.demand.solves
-        # Without an expansion there are no validation solves yet, and less to spare.
-        least = self.likely_cost(model) if expansion else 2 * (STEPPED_COST + VALIDATION_SOLVES)
-        if needed < least or (expansion and not selection.budget_allows_more()):
-            choice.notes.append("no reduced model, which would not pay in so short a run")
-            return
-        rich = needed >= (LONG_RUN if selection.demand.allowed is None else LONG_RUN_TO_TOLERANCE)
-        rich &= bool(expansion) or needed < np.inf  # nothing tells how long that run will be
+        expansion, cost = next(iter(choice.controls), None), self.likely_cost(model)
+        demand, derivatives = selection.demand, selection.differentiate() if expansion else None
         try:
+            # Without an expansion, the validation solves are yet to be paid for.
+            needed = demand.solves
+            pays = needed >= (cost if expansion else 2 * (cost + VALIDATION_SOLVES))
+            if pays and expansion:
+                needed = selection.solves_needed(expansion)
+            if not (pays and needed >= cost and selection.can_afford(cost, REDUCTION_SECONDS)):
+                choice.notes.append("no reduced model, which would not pay in so short a run")
+                return
+            rich = needed >= (LONG_RUN if demand.allowed is None else LONG_RUN_TO_TOLERANCE)
+            rich &= bool(expansion) or needed < np.inf  # nothing tells how long that run will be
+            many = model.dimension > NEARLY_ALL * BASIS_DIRECTIONS
+            if derivatives and many and not derivatives.directions:
+                derivatives.restrict(leading_directions(derivatives, BASIS_DIRECTIONS))
             selection.truth()
-            arrays = model.project(selection.derivatives, Reduction(rich=rich))
+            arrays = model.project(derivatives, Reduction(rich=rich))
         except (NotReducibleError, SolverError) as error:
             choice.notes.append(f"no reduced model, since {error}")
             return
         reduced = reduced_model(arrays, model)
-        choice.solves += STEPPED_COST if model.has_steps else REDUCTION_COST
+        choice.solves += cost
         size = f"{reduced.size} vector" + "s" * (reduced.size > 1)
         size += f" and {reduced.patches} patches" * (reduced.patches > 1)
         left = selection.unexplained(reduced)

@@ -24,9 +24,12 @@ def first_order(derivatives: Derivatives, name: str) -> dict[str, Any]:
 
 
 def second_order(
-    derivatives: Derivatives, name: str, hessian: Array, logarithmic: Any
+    derivatives: Derivatives, name: str, hessian: Array, logarithmic: Any, rows: Array | None = None
 ) -> Quadratic:
-    """Return the quadratic expansion of each output, or of its logarithm where that is asked."""
+    """Return the quadratic expansion of each output, or of its logarithm where that is asked.
+
+    With ``rows``, the Hessian is that along these directions.
+    """
     value, gradient = derivatives.value, derivatives.gradient
     if np.any(logarithmic & (value == 0)):
         raise ValueError(
@@ -35,6 +38,8 @@ def second_order(
     if not np.isfinite(hessian).all():
         raise NotDifferentiableError("the output has no finite Hessian at theta = 0")
     rate = np.where(logarithmic, 1 / np.where(value == 0, 1.0, value), 0.0)
-    hessian = hessian - (rate[:, None] * gradient)[:, :, None] * gradient[:, None, :]
+    along = gradient if rows is None else gradient @ rows.T
+    hessian = hessian - (rate[:, None] * along)[:, :, None] * along[:, None, :]
     hessian[list(derivatives.others)] = 0.0
-    return Quadratic(first_order(derivatives, name) | {"hessian": hessian, "rate": rate})
+    arrays = first_order(derivatives, name) | {"hessian": hessian, "rate": rate}
+    return Quadratic(arrays if rows is None else arrays | {"directions": rows})

@@ -80,15 +80,18 @@ class Quadratic(ArrayModel):
 
     A vanishing rate gives the Taylor polynomial. With ``rate = 1 / value`` it is
     ``value exp(g.theta + theta.H theta / 2)``, where ``g`` and ``H`` are the derivatives of the
-    response's logarithm.
+    response's logarithm. If there are ``directions``, it is curved along those alone.
     """
 
     def __init__(self, arrays: Mapping[str, Any]) -> None:
         self._value, gradient, hessian = arrays["value"], arrays["gradient"], arrays["hessian"]
-        self._unit = nonzero(np.abs(gradient).max(axis=1) + np.abs(hessian).max(axis=(1, 2)))
+        self._unit = nonzero(np.abs(gradient).max(axis=1) + np.abs(hessian).max((1, 2), initial=0))
         rate = arrays["rate"] * self._unit
         self._rate = np.where(np.abs(rate) < VANISHING_RATE, VANISHING_RATE, rate)
         curvatures, self._axes = np.linalg.eigh(hessian / self._unit[:, None, None])
+        if "directions" in arrays:
+            self._axes = _with_the_rest(arrays["directions"].T @ self._axes, gradient)
+            curvatures = np.pad(curvatures, ((0, 0), (0, 1)))
         scaled = np.minimum(self._rate[:, None] * curvatures, LARGEST_CURVATURE)
         self._curvatures = scaled / self._rate[:, None]
         self._slopes = np.einsum("oi,oij->oj", gradient / self._unit[:, None], self._axes)
@@ -104,6 +107,16 @@ class Quadratic(ArrayModel):
             q = t @ self._slopes[o] + (t * t) @ self._curvatures[o] / 2
             response[:, o] = self._value[o] + self._unit[o] / rate * np.expm1(rate * q)
         return response.reshape(len(theta), *self._shape)
+
+
+def _with_the_rest(axes: Array, gradient: Array) -> Array:
+    """Add to each output's orthonormal columns the direction of what they miss of its gradient."""
+    rest = gradient - np.einsum("oik,ok->oi", axes, np.einsum("oi,oik->ok", gradient, axes))
+    size, whole = (np.linalg.norm(x, axis=1, keepdims=True) for x in (rest, gradient))
+    # A rest of rounding errors is not orthogonal to the others.
+    return np.concatenate(
+        [axes, (rest / np.where(size > 1e-7 * whole, size, np.inf))[..., None]], 2
+    )
 
 
 class Intervening(ArrayModel):

@@ -7,24 +7,27 @@ time, can veto a control.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.perturbation import ArrayModel
 from dolfinx_cvs.inputs.draws import RandomDraws
-from dolfinx_cvs.models.capabilities import Derivatives
+from dolfinx_cvs.models.capabilities import Derivatives, Differentiable
 from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.clock import working_time
+from dolfinx_cvs.runtime.crew import Crew
 from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import nonzero
 
 VALIDATION_SOLVES = 10  # give the variance that a control leaves to about a factor of two
 WORSE_PER_ORDER = 3.0  # on the papers' problems, each higher moment is controlled so much less well
-SETUP_SHARE = 1 / 3  # of a budget: a further control about doubles the set-up so far
+DESIGN_GAIN = 5.0  # by which a design and surrogates cut what a control leaves, at the least
+SETUP_SHARE = 0.4  # of a budget; a half, less the error of the guesses of costs
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,7 @@ class Demand:
             magnitudes, in given units.
         seconds: The wall time of the set-up so far, summed over the ranks.
         ranks: How many ranks work or wait while the controls are built.
+        is_designed: Whether its draws are quasi-random, and surrogates are fitted to them.
     """
 
     order: int
@@ -47,6 +51,7 @@ class Demand:
     allowed: Callable[[Array, Array], Array] | None
     seconds: float
     ranks: int
+    is_designed: bool = False
 
 
 @dataclass
@@ -71,16 +76,42 @@ class Selection:
         model: The high-fidelity model.
         demand: What the run will ask.
         choice: What has been chosen so far.
-        derivatives: The model's derivatives, once a builder has found them.
         theta: The validation draws.
     """
 
-    def __init__(self, model: Model, demand: Demand) -> None:
+    def __init__(self, model: Model, demand: Demand, crew: Crew) -> None:
         self.model, self.demand, self.choice = model, demand, Choice()
-        self.derivatives: Derivatives | None = None
+        self._crew = crew
+        self._derivatives: Derivatives | None = None
         self.theta = RandomDraws(0, "validation", model.dimension)(0, VALIDATION_SOLVES)
         self._truth: Array | None = None
         self._begin, self._solve_seconds = working_time(), 0.0
+
+    def differentiate(self) -> Derivatives:
+        """Return the model's derivatives, which are found once.
+
+        Raises:
+            NotDifferentiableError: If it turns out not to have any.
+        """
+        if self._derivatives is None:
+            assert isinstance(self.model, Differentiable)
+            self._derivatives = self.model.differentiate()
+            self._derivatives.share(self._crew)
+        return self._derivatives
+
+    def work(self, task: Any, items: Sequence[Any]) -> list[Any]:
+        """Do a part of the set-up that any team can do."""
+        if task != "solves":
+            return self.differentiate().work(task, items)
+        found, ranks = [], 1 if self.model.comm is None else self.model.comm.size
+        for draw in items:
+            before = working_time()
+            try:
+                response = self.model(draw[None]).ravel()
+            except Exception as error:  # the user's code may raise anything; the run deals with it
+                raise SolverError(f"a validation solve failed: {error}") from error
+            found.append((response, (working_time() - before) * ranks))
+        return found
 
     def truth(self) -> Array:
         """Return the model's responses to the validation draws, shape ``(draws, outputs)``.
@@ -89,12 +120,8 @@ class Selection:
             SolverError: If it fails on one of them.
         """
         if self._truth is None:
-            before, ranks = working_time(), 1 if self.model.comm is None else self.model.comm.size
-            try:
-                self._truth = self.model(self.theta).reshape(len(self.theta), -1)
-            except Exception as error:  # the user's code may raise anything; the run deals with it
-                raise SolverError(f"a validation solve failed: {error}") from error
-            self._solve_seconds = (working_time() - before) * ranks / len(self.theta)
+            responses, seconds = zip(*self._crew.map(self.work, "solves", list(self.theta)))
+            self._truth, self._solve_seconds = np.array(responses), float(np.median(seconds))
             self.choice.solves += VALIDATION_SOLVES
         return self._truth
 
@@ -118,12 +145,17 @@ class Selection:
         variance = np.einsum("opp->op", exact.influence_covariance[0, ..., 0, 0])
         allowed = demand.allowed(np.abs(exact.plug_in()[0, :, 0]), unit[:, None] ** orders)
         left = self.unexplained(control)[:, None] * WORSE_PER_ORDER**orders
+        left /= DESIGN_GAIN if demand.is_designed else 1.0
         return float(min((variance * left / np.maximum(allowed, 1e-12) ** 2).max(), demand.solves))
 
-    def budget_allows_more(self) -> bool:
-        """Tell whether a budget of measured solves leaves room for another control."""
-        if self.model.cost is not None:
-            return True
-        seconds = self.demand.seconds + (working_time() - self._begin) * self.demand.ranks
-        allows = bool(seconds < SETUP_SHARE * self.demand.budget * self._solve_seconds)
+    def can_afford(self, solves: float, seconds: float = 0.0) -> bool:
+        """Tell whether a budget leaves room for a further step of about this cost."""
+        demand, spent = self.demand, self.choice.solves
+        if demand.budget < np.inf and self.model.cost is None:
+            self.truth()
+            seconds += working_time() - self._begin
+            spent = (demand.seconds + seconds * demand.ranks) / self._solve_seconds
+            # Other teams wait for most of it.
+            solves *= demand.ranks / (1 if self.model.comm is None else self.model.comm.size)
+        allows = bool(spent + solves < SETUP_SHARE * demand.budget)
         return allows if self.model.comm is None else bool(self.model.comm.bcast(allows))

@@ -19,7 +19,7 @@ from dolfinx_cvs.inputs.arguments import check_choice, check_whole, is_list, sho
 from dolfinx_cvs.inputs.designs import SAMPLERS, ReplicatedDesign
 from dolfinx_cvs.models.model import Model, as_model
 from dolfinx_cvs.results.result import Result
-from dolfinx_cvs.runtime.parallel import SerialComm, check_same, collectively, on_root, world
+from dolfinx_cvs.runtime.parallel import check_same, collectively, on_root, world
 from dolfinx_cvs.sampling.session import RunOptions, Session, open_session
 
 SMALLEST_DESIGNED_BUDGET = 64  # less would leave the replicates too few points after the set-up
@@ -124,8 +124,8 @@ def estimate(
         if auto:
             # A stored run may be taken to a tighter tolerance, with the controls it has now.
             allowed = None if n or store or goal.spends_budget else goal.allowed
-            spent = session.setup_seconds, comm.size
-            demand = Demand(method.order, n or goal.budget, goal.budget, allowed, *spent)
+            facts = session.setup_seconds, comm.size, session.sampler != "mc"
+            demand = Demand(method.order, n or goal.budget, goal.budget, allowed, *facts)
             choice = _automatic_controls(session, model, demand)
         for control in (*given, *choice.controls):
             session.add(control)
@@ -151,15 +151,12 @@ def _with_design(session: Session, method: Method, solves: float) -> Method:
 
 
 def _automatic_controls(session: Session, model: Model, demand: Demand) -> Choice:
-    """Return the store's controls, or let one team of ranks build them for all."""
+    """Return the store's controls, or build them."""
     if not automatic.has_automatic_controls(model):
         return Choice(notes=[automatic.NO_CONTROLS] * (session.sampler == "mc"))
-    comm, team = session.comm, model.comm or SerialComm()
     if (arrays := session.load_arrays("controls")) is None:
-        with session.setting_up(), collectively(comm):
-            if team.allreduce(comm.rank == 0):
-                arrays = automatic.choose_controls(model, demand)
-        arrays = comm.bcast(arrays)
+        with session.setting_up():
+            arrays = automatic.choose_controls(model, demand, session.comm)
         session.save_arrays("controls", arrays)
     return automatic.choice_from(arrays, model)
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from functools import cached_property
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -21,6 +22,8 @@ from dolfinx_cvs.fem.jit import compile_form
 from dolfinx_cvs.fem.meshes import cell_counts, local_size
 from dolfinx_cvs.fem.separation import SeparatedForm, Variables
 from dolfinx_cvs.inputs import features
+
+MANY_CELLS = 30_000  # from which a score of assemblies take longer than compiling a form
 
 
 class Pattern:
@@ -137,6 +140,58 @@ class Patches:
         return self._colours[across]
 
 
+class _CellMatrices:
+    """Splits a matrix by cells in one assembly, on the discontinuous twin of its space."""
+
+    def __init__(self, local: LocalForm) -> None:
+        space, element, pattern = local.space, local.space.ufl_element(), local.pattern
+        assert pattern is not None
+        twin = basix.ufl.element(
+            "Lagrange",
+            space.mesh.basix_cell(),
+            element.degree,
+            element.basix_element.lagrange_variant,
+            discontinuous=True,
+            shape=element.reference_value_shape or None,
+        )
+        broken, bs = fem.functionspace(space.mesh, twin), space.dofmap.bs
+        arguments = ufl.TestFunction(broken), ufl.TrialFunction(broken)
+        self._form = LocalForm(
+            ufl.replace(local.form, dict(zip(local.form.arguments(), arguments))), broken
+        )
+        assert self._form.pattern is not None
+        own, joined = (
+            (bs * s.dofmap.list[:, :, None] + np.arange(bs)).reshape(len(s.dofmap.list), -1)
+            for s in (broken, space)
+        )
+        unknown, cell = np.empty((2, own.size), dtype=np.int32)
+        unknown[own], cell[own] = joined, np.arange(len(own))[:, None]
+        rows, columns = self._form.pattern.rows, self._form.pattern.columns
+        numbered = pattern.matrix(np.arange(len(local.rows), dtype=np.int32))
+        self._where = numbered[unknown[rows], unknown[columns]], cell[rows]
+        self._shape = len(local.rows), len(own)
+
+    @staticmethod
+    def suit(local: LocalForm) -> bool:
+        """Tell whether a form allows it, and has cells enough to pay for compiling its twin."""
+        element, mesh = local.space.ufl_element(), local.space.mesh
+        return bool(
+            local.pattern
+            and not element.is_mixed
+            and element.family_name == "P"
+            and mesh.topology.index_map(mesh.topology.dim).size_global >= MANY_CELLS
+            and all(v.ufl_function_space() == local.space for v in local.form.arguments())
+            and all(i.integral_type() != "interior_facet" for i in local.form.integrals())
+        )
+
+    def split(self, local: LocalForm, separated: SeparatedForm, feature: int) -> sparse.csc_array:
+        """Return what each cell adds to each entry when a feature is one."""
+        separated.select(feature, slice(None))
+        parts = sparse.csc_array((self._form.assemble(), self._where), shape=self._shape)
+        parts.eliminate_zeros()
+        return parts
+
+
 class MappedForm:
     """Assembles by sparse products, for a form whose parameters are constant in each cell.
 
@@ -147,11 +202,13 @@ class MappedForm:
     def __init__(self, separated: SeparatedForm, local: LocalForm, variables: Variables) -> None:
         count = cell_counts(local.space.mesh)[1]
         cells = Patches(np.arange(count), count)
+        spatial = any(map(variables.is_spatial, separated.features))
+        cellwise = _CellMatrices(local) if spatial and _CellMatrices.suit(local) else cells
         self._size = len(local.rows)
         self._terms: list[tuple[features.Feature, Any]] = []
         for q, feature in enumerate(separated.features):
             if variables.is_spatial(feature):
-                self._terms.append((feature, cells.split(local, separated, q)))
+                self._terms.append((feature, cellwise.split(local, separated, q)))
             else:
                 separated.select(q, slice(None))
                 self._terms.append((feature, local.assemble()))

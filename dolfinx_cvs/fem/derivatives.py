@@ -8,9 +8,9 @@ Hessian. A Dirichlet value counts as the unknown that it fixes.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,12 +26,15 @@ from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.solvers.interface import Solver
 from dolfinx_cvs.fem.solvers.system import LinearSystem
+from dolfinx_cvs.models.capabilities import Directions
 from dolfinx_cvs.models.errors import NotDifferentiableError
+from dolfinx_cvs.runtime.crew import Crew, Work
 from dolfinx_cvs.runtime.parallel import summed
 
 T = TypeVar("T")
 
 DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
+BACK_SUBSTITUTION_COST = 0.3  # of a sample, with its assembly; as measured on the sheet pile
 
 
 @contextmanager
@@ -64,6 +67,7 @@ class FormDerivatives:
         functionals: The outputs that are functionals, by their place.
         rows: The local rows of those that are linear in the solution, and zero rows for the rest.
         others: The places of those that are neither.
+        directions: Those of the tangents and the Hessian; ``None`` for all variables.
     """
 
     def __init__(
@@ -79,7 +83,9 @@ class FormDerivatives:
         residual = solver.residual()
         with _symbolically():
             self._build_forms(residual)
-        self._solved_at = -1
+        self.directions: Directions | None = None
+        self._map: Work = self.work
+        self._solved_at, self._adjoint_of = -1, np.empty(0)
         self.at_nominal()
         self.value = outputs.evaluate()
         self.solution = self._u.x.array.copy()
@@ -96,22 +102,65 @@ class FormDerivatives:
         """Return the mean relative change that each variable gives its coefficient, up to one."""
         return self.binding.variability()
 
+    @property
+    def solve_cost(self) -> float:
+        """The rough cost of a further solve with the nominal operator, in samples."""
+        strategy = self._system.strategy
+        has_factors = strategy.nominal or strategy.options.get("ksp_type") == "preonly"
+        return BACK_SUBSTITUTION_COST if has_factors else 1.0
+
+    def restrict(self, directions: Directions) -> None:
+        """Choose the directions of the tangents and the Hessian, unless that is too late."""
+        if "tangents" not in vars(self):
+            self.directions = directions
+
+    def share(self, crew: Crew) -> None:
+        """Hand parts of the work from now on to other teams."""
+        self._map = partial(crew.map, self.work)
+
+    def work(self, task: Any, items: Sequence[Any]) -> list[Any]:
+        """Return the tangent along each direction, or given those, its second-order terms."""
+        system, (kind, weights), found = self.at_nominal(), task, list[Any]()
+        if kind == "tangents":
+            for direction in items:
+                boundary = self._set_direction(self._direction(direction, 1))
+                found.append(boundary + system.solve(-self._tangent.assemble()))
+            return found
+        if not np.array_equal(weights, self._adjoint_of):
+            self.adjoint(weights)
+        self._switch.value = 0.0
+        for direction, tangent in items:
+            self._set_direction(self._direction(direction, 1), tangent)
+            if kind == "hessian":
+                in_u, duals = self._assemble_duals()
+                found.append((in_u, self._chain(duals)))
+            else:
+                found.append(system.solve(self._gradients[0].assemble(), transpose=True))
+        return found
+
     @cached_property
     def tangents(self) -> Array:
-        """The derivatives of the solution, shape ``(dimension, local unknowns)``."""
-        system = self.at_nominal()
-        tangents = np.empty((self._dimension, len(self.solution)))
-        for i in range(self._dimension):
-            boundary = self._set_direction(self._direction(i, 1))
-            tangents[i] = boundary + system.solve(-self._tangent.assemble())
-        return tangents
+        """The derivatives of the solution, shape ``(directions, local unknowns)``."""
+        if self.directions is None:
+            return self._all_tangents
+        if "_all_tangents" in vars(self):
+            return np.asarray(self.directions.rows @ self._all_tangents)
+        return np.array(self._map(("tangents", None), list(self.directions.rows)))
+
+    @cached_property
+    def _all_tangents(self) -> Array:
+        return np.array(self._map(("tangents", None), list(np.eye(self._dimension))))
+
+    @property
+    def _rows(self) -> Array:
+        return np.eye(self._dimension) if self.directions is None else self.directions.rows
 
     def curvature(self, i: int) -> Array:
-        """Return the second derivative of the solution in one variable."""
-        tangent, system = self.tangents[i], self.at_nominal()
-        boundary = self._set_direction(self._direction(i, 2))
+        """Return the second derivative of the solution along one direction."""
+        direction, tangent, system = self._rows[i], self.tangents[i], self.at_nominal()
+        boundary = self._set_direction(self._direction(direction, 2))
         load = self._tangent.assemble()
-        self._set_direction(self._direction(i, 1), tangent)
+        self._set_direction(self._direction(direction, 1), tangent)
         return boundary + system.solve(-load - self._second_tangent.assemble())
 
     def adjoint(self, weights: Array) -> tuple[Array, list[Array]]:
@@ -122,7 +171,7 @@ class FormDerivatives:
         """
         system = self.at_nominal()
         self._weights.value[: len(self.functionals)] = weights[list(self.functionals)]
-        self._switch.value = 1.0
+        self._switch.value, self._adjoint_of = 1.0, weights
         self._set_direction([0 * values_of(c) for c in self._coefficients])
         self._adjoint.x.array[:] = 0.0
         pointwise = self.rows.T @ weights
@@ -139,7 +188,7 @@ class FormDerivatives:
         gradient = np.zeros((self._size, self._dimension))
         by_adjoint: Any = sorted(set(range(self._size)) - set(self.others))
         if len(by_adjoint) - len(self.functionals) > self._dimension:
-            gradient[:], by_adjoint = self.rows @ self.tangents.T, self.functionals
+            gradient[:], by_adjoint = self.rows @ self._all_tangents.T, self.functionals
         for output in by_adjoint:
             gradient[output] = self._chain(self.adjoint(self._unit(output))[1])
         gradient = summed(self._comm, gradient)
@@ -149,23 +198,18 @@ class FormDerivatives:
 
     @cached_property
     def hessian(self) -> Array:
-        """The Hessian of each output, shape ``(outputs, dimension, dimension)``; see ``others``."""
-        zero = np.zeros((self._dimension,) * 2)
+        """The Hessian of each output along the directions; zero for the ``others``."""
+        zero = np.zeros((len(self._rows),) * 2)
         return np.array([zero if o in self.others else self._hessian(o) for o in range(self._size)])
 
     def adjoint_tangents(self, weights: Array) -> Array:
         """Return the adjoint solution and its derivatives, one in each row."""
-        tangents, system = self.tangents, self.at_nominal()
-        rows = [self.adjoint(weights)[0]]
-        self._switch.value = 0.0
-        for i, tangent in enumerate(tangents):
-            self._set_direction(self._direction(i, 1), tangent)
-            rows.append(system.solve(self._gradients[0].assemble(), transpose=True))
-        return np.array(rows)
+        items, adjoint = list(zip(self._rows, self.tangents)), self.adjoint(weights)[0]
+        return np.array([adjoint, *self._map(("adjoint tangents", weights), items)])
 
     def linearised(self, theta: Array, read: Callable[[], T]) -> list[T]:
         """Read the solution along its tangents for each draw, which needs no further solve."""
-        tangents, found = self.tangents, []
+        tangents, found = self._all_tangents, []
         self.at_nominal()
         nominal = np.zeros(self._dimension)
         for draw in (*self.binding.inputs.without_remainders(theta), nominal):
@@ -184,19 +228,14 @@ class FormDerivatives:
         return np.transpose(forward - backward) / (2 * DIFFERENCE_STEP)
 
     def _hessian(self, output: int) -> Array:
-        tangents = self.tangents
-        duals = self.adjoint(self._unit(output))[1]
-        hessian = np.zeros((self._dimension,) * 2)
+        rows, tangents, weights = self._rows, self.tangents, self._unit(output)
+        duals, hessian = self.adjoint(weights)[1], np.zeros((len(rows),) * 2)
         for slot, (_, second) in zip(self._slots, self._slopes):
-            weights = second * slot.project(duals[self.binding.place(slot.coefficient)])
-            hessian[slot.variables, slot.variables] += slot.modes.T @ (
-                weights[:, None] * slot.modes
-            )
-        self._switch.value = 0.0
-        for i, tangent in enumerate(tangents):
-            self._set_direction(self._direction(i, 1), tangent)
-            in_u, duals = self._assemble_duals()
-            hessian[i] += tangents @ in_u + self._chain(duals)
+            curvature = second * slot.project(duals[self.binding.place(slot.coefficient)])
+            modes = slot.modes @ rows[:, slot.variables].T
+            hessian += modes.T @ (curvature[:, None] * modes)
+        in_u, chained = zip(*self._map(("hessian", weights), list(zip(rows, tangents))))
+        hessian += np.array(in_u) @ tangents.T + np.array(chained) @ rows.T
         return summed(self._comm, (hessian + hessian.T) / 2)
 
     def _build_forms(self, residual: ufl.Form) -> None:
@@ -266,12 +305,13 @@ class FormDerivatives:
     def _unit(self, output: int) -> Array:
         return np.eye(1, self._size, output)[0]
 
-    def _direction(self, i: int, order: int) -> list[Array]:
-        """Return the first or second derivative of every coefficient in one variable."""
+    def _direction(self, along: Array, order: int) -> list[Array]:
+        """Return the first or second derivative of every coefficient along a direction."""
         direction = [np.zeros_like(values_of(c)) for c in self._coefficients]
         for slot, slopes in zip(self._slots, self._slopes):
-            if slot.variables.start <= i < slot.variables.stop:
-                mode = slot.modes[:, i - slot.variables.start]
+            own = along[slot.variables]
+            if len(used := np.flatnonzero(own)):
+                mode = slot.modes[:, used[0]] * own[used[0]] if len(used) == 1 else slot.modes @ own
                 direction[self.binding.place(slot.coefficient)][slot.entries] = (
                     slopes[order - 1] * mode**order
                 )

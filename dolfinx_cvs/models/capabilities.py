@@ -8,6 +8,20 @@ from typing import Any, Protocol
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.marginals import Marginal
 from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime.crew import Crew
+
+
+@dataclass(frozen=True)
+class Directions:
+    """Some directions among the variables.
+
+    Attributes:
+        rows: Orthonormal.
+        weights: The root of the number of directions that each stands for.
+    """
+
+    rows: Array
+    weights: Array
 
 
 class Derivatives(Protocol):
@@ -27,11 +41,28 @@ class Derivatives(Protocol):
 
     @property
     def hessian(self) -> Array:
-        """Shape ``(outputs, dimension, dimension)``. It may raise ``NotDifferentiableError``."""
+        """Shape ``(outputs, directions, directions)``. It may raise ``NotDifferentiableError``."""
 
     @property
     def others(self) -> Sequence[int]:
         """The outputs that have no Hessian, and zeros in its place."""
+
+    @property
+    def directions(self) -> Directions | None:
+        """Those of the Hessian and of a reduced basis; ``None`` for all variables."""
+
+    @property
+    def solve_cost(self) -> float:
+        """The rough cost of a further solve with the nominal operator, in samples."""
+
+    def restrict(self, directions: Directions) -> None:
+        """Choose the directions, unless something has been computed along others."""
+
+    def share(self, crew: Crew) -> None:
+        """Hand parts of the work from now on to other teams, which pass them to :meth:`work`."""
+
+    def work(self, task: Any, items: Sequence[Any]) -> list[Any]:
+        """Do such a part."""
 
     def variability(self) -> Array:
         """Return the mean relative change that each variable gives its input, up to one."""

@@ -19,10 +19,14 @@ from dolfinx_cvs.fem.assembly import Patches
 from dolfinx_cvs.fem.binding.binding import Binding, Slot
 from dolfinx_cvs.fem.coefficients import component_count, is_among, values_of
 from dolfinx_cvs.fem.meshes import cell_counts, volumes
+from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.runtime.parallel import summed
 
 UNIFORM_SHARE = 0.1  # of the weight goes by volume, for cells that matter only away from theta = 0
 MIN_SHARE = 0.25  # of a cell's nodes: fewer are set only because the next cell is in a region
+# Beyond the first number, cells are told apart by so many leading coordinates and as many mixtures
+# of the rest, which keep distances to a fifth.
+MOST_COORDINATES, KEPT_COORDINATES = 128, 32
 
 
 class Lumping:
@@ -72,6 +76,8 @@ class Lumping:
         }
         fixed = [self._fixed_part(*component) for component in components]
         coordinates = np.column_stack([np.empty((self._cells, 0)), *self._modes.values(), *fixed])
+        if coordinates.shape[1] > MOST_COORDINATES:
+            coordinates = _sketched(coordinates)
         self.patches = self._bisect(coordinates, *self._regions(), count)
 
     def slot_arrays(self, s: int) -> tuple[Array, Array]:
@@ -186,3 +192,9 @@ class Lumping:
             cuts[widest] = cut(lower)
             cuts.append(cut(upper))
         return Patches(of_cell, len(cuts))
+
+
+def _sketched(coordinates: Array) -> Array:
+    leading, rest = np.split(coordinates, [KEPT_COORDINATES], axis=1)
+    mixtures = RandomDraws(0, "patches", KEPT_COORDINATES)(0, rest.shape[1])
+    return np.hstack([leading, rest @ mixtures / np.sqrt(KEPT_COORDINATES)])

@@ -40,9 +40,10 @@ class StaticBasis(Basis):
         """Span the nominal solution and its derivatives, compressed to at most ``most`` vectors."""
         derivatives = self._derivatives
         self.add(derivatives.solution[None], 1)
-        rows = [derivatives.tangents] if order else []
+        stand_for = derivatives.directions.weights[:, None] if derivatives.directions else 1.0
+        rows = [stand_for * derivatives.tangents] if order else []
         if order == 2:
-            variables = range(derivatives.binding.dimension)
+            variables = range(len(derivatives.tangents))
             rows.append(np.array([derivatives.curvature(i) for i in variables]) / 2)
         rows = [self._homogeneous(part) / self._scale for part in rows]
         if adjoint:
@@ -50,7 +51,7 @@ class StaticBasis(Basis):
                 dual = self._adjoint_rows(weights, order)
                 if len(self.vectors) < most:
                     self._extend(dual[:1], 1)
-                rows.append(dual[1:])
+                rows.append(stand_for * dual[1:] if order else dual[1:])
         if rows:
             self._extend(np.vstack(rows), most - len(self.vectors))
 
