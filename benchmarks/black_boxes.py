@@ -35,12 +35,12 @@ class BlackBox:
             return true_moments(defined.model())
 
 
-def true_moments(model, powers=(19, 4)):
+def true_moments(model, power=23):
     """Return the mean and central moments to order 8, from Sobol' points that reach the tails."""
     width = 1 + 0.6 / np.sqrt(model.dimension)
     centre, sums = model(np.zeros((1, model.dimension)))[0], np.zeros(9)
     points = stats.qmc.Sobol(model.dimension, seed=0, bits=52)
-    for _ in range(2 ** (powers[0] + powers[1] - 16)):
+    for _ in range(2 ** (power - 16)):
         z = ndtri(points.random(2**16))
         weights = width**model.dimension * np.exp((1 - width**2) * (z * z).sum(axis=1) / 2)
         sums += weights @ np.vander(model(width * z) - centre, 9, increasing=True)
@@ -126,5 +126,75 @@ BLACK_BOXES = {
     ),
     "yielding": BlackBox(
         lambda x1, x2: elastic(x1, x2) + 2 * np.maximum(x2 - 2, 0), [NORMAL] * 2, (elastic,)
+    ),
+}
+
+
+def wing_weight(area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint):
+    cosine = np.cos(np.radians(sweep))
+    shape = (aspect / cosine**2) ** 0.6 * taper**0.04 * (100 * thickness / cosine) ** -0.3
+    loads = fuel**0.0035 * pressure**0.006 * (load * gross) ** 0.49
+    return 0.036 * area**0.758 * shape * loads + area * paint
+
+
+def colebrook(reynolds, roughness, steps=8):
+    root = 7.0
+    for _ in range(steps):
+        root = -2 * np.log10(roughness / 3.7 + 2.51 * root / reynolds)
+    return root**-2
+
+
+def slope_safety(cohesion, friction, water, weight, angle=0.5):
+    normal = (weight - 9.81 * water) * 3 * np.cos(angle) ** 2
+    return (cohesion + normal * np.tan(friction)) / (weight * 3 * np.sin(angle) * np.cos(angle))
+
+
+def cycles(stress, crack, rate, power, exponent=None):
+    exponent = power if exponent is None else exponent
+    return crack ** (1 - exponent / 2) / (rate * stress**exponent * (exponent / 2 - 1))
+
+
+def weakest_link(*strengths, power=None):
+    strengths = np.array(strengths)
+    return strengths.min(axis=0) if power is None else (strengths**-power).sum(0) ** (-1 / power)
+
+
+# Written after the designs, the surrogates and their error bars were fixed, and not used to tune.
+UNSEEN = {
+    "wing weight": BlackBox(
+        wing_weight,
+        [
+            between(*bounds)
+            for bounds in np.transpose(
+                [
+                    [150, 220, 6, -10, 16, 0.5, 0.08, 2.5, 1700, 0.025],
+                    [200, 300, 10, 10, 45, 1, 0.18, 6, 2500, 0.08],
+                ]
+            )
+        ],
+        (lambda *x: wing_weight(*x[:3], 0.0, *x[4:9], 0.0),),
+    ),
+    "pipe friction": BlackBox(
+        colebrook,
+        [cvs.lognormal(1e5, 6e4), cvs.lognormal(1e-3, 1e-3)],
+        (lambda *x: colebrook(*x, steps=1),),
+    ),
+    "slope": BlackBox(
+        slope_safety,
+        [cvs.gamma(8, 3), stats.norm(0.55, 0.05), stats.beta(2, 3), stats.norm(19, 1)],
+        (lambda cohesion, friction, water, _: slope_safety(cohesion, friction, water, 19, 0.52),),
+    ),
+    "fatigue life": BlackBox(
+        cycles,
+        [
+            stats.gumbel_r(1, 0.05),
+            cvs.lognormal(0.5, 0.15),
+            cvs.lognormal(1, 0.2),
+            between(2.8, 3.2),
+        ],
+        (lambda *x: cycles(*x, exponent=3.0),),
+    ),
+    "weakest link": BlackBox(
+        weakest_link, [stats.weibull_min(8)] * 12, (lambda *x: weakest_link(*x, power=30),)
     ),
 }

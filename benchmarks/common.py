@@ -13,7 +13,7 @@ PROBLEMS = {
     "Winkler plate": cvs.problems.winkler_plate,
     "dam, CoV 120%": cvs.problems.dam,
 }
-MOMENTS = ("mean", "variance", "third_moment")
+MOMENTS = ("mean", "variance", "third_moment", "fourth_moment")
 
 
 class Baseline:
@@ -72,3 +72,10 @@ def row(*cells):
 
 def listed(values, layout):
     return " / ".join(format(value, layout) for value in values)
+
+
+def gains(values):
+    """List ratios to two digits; a dash stands for a method that does not apply."""
+    if np.isnan(values).any():
+        return "-"
+    return " / ".join(f"{float(f'{value:.2g}'):,.10g}" for value in values)

@@ -1,8 +1,8 @@
 """The scripts of examples/, against their references and their own Monte Carlo loops.
 
-The gain is the ratio of the variance of the estimated mean times the CPU time. Ours counts all of
-the added lines, set-up included, with the forms' code in the cache. The loop's counts its solves
-alone. A script with two outputs has a row for each.
+Each model is run for about 20 s. The gain is the ratio of the variance of the estimated mean, by
+our error bar, times the CPU time. Ours counts the set-up, with the forms compiled. The loop's
+counts its solves alone. A script with two outputs has a row for each.
 """
 
 import time
@@ -10,9 +10,10 @@ import time
 import numpy as np
 
 import dolfinx_cvs as cvs
-from benchmarks.common import chosen, header, listed, row
+from benchmarks.common import chosen, gains, header, listed, row, seconds_per_sample
 from examples.references import CASES, Loop, Moments, Script
 
+SECONDS = 20.0
 POINTS = 32  # in each replicate of a field's reference
 EXACT = 1e12  # beyond this gain the control is the response itself, and the error is rounding
 
@@ -24,40 +25,31 @@ def unknowns(script):
     return variables.V.dofmap.index_map.size_global
 
 
-def two_digits(value):
-    return f"{float(f'{value:.2g}'):,.10g}"
-
-
 def main(arguments):
-    header(
-        "example",
-        "unknowns",
-        "controls",
-        "mean",
-        "deviation of mean / variance",
-        "CPU time",
-        "own solve",
-        "gain",
-    )
+    header("example", "unknowns", "controls", "deviation of mean / variance", "CPU time", "gain")
     for name, _ in chosen(CASES, arguments):
-        Script(name, cells=4).estimate()  # imports the modules, and compiles the forms
         script = Script(name)
+        script.estimate()  # compiles the forms
+        model = script.variables.model
+        with model.restore_on_exit():
+            budget = SECONDS / seconds_per_sample(model, model.dimension, 30)
+        if not isinstance(model, cvs.ScriptModel):
+            model.close()
         start = time.process_time()
-        result = script.estimate()
+        result = cvs.estimate(model, budget=budget, seed=1, progress=False)
         seconds = time.process_time() - start
 
         loop = Loop(Script(name))
         reference, ours = loop.reference(POINTS), Moments.of(result)
-        solve = np.mean(loop.seconds)
-        gains = reference.values[1] * solve / (ours.errors[0] ** 2 * seconds)
+        ratios = reference.values[1] * np.mean(loop.seconds) / (ours.errors[0] ** 2 * seconds)
+        controls = [model.name for model in result.models[1:]]
+        controls += ["surrogates"] * any("by surrogates" in note for note in result.notes)
         for i, output in enumerate(result.names or [None]):
             row(
                 f"{name}, {output}" if output else name,
                 f"{unknowns(script):,}",
-                ", ".join(model.name for model in result.models[1:]) or "none",
-                str(cvs.Estimate(ours.values[0, i], ours.errors[0, i])).replace("+-", "±"),
+                ", ".join(controls) or "none",
                 listed(ours.deviations(reference)[:, i], "+.1f"),
-                f"{seconds:.1f} s",
-                f"{solve * 1e3:.1f} ms",
-                two_digits(gains[i]) if gains[i] < EXACT else "exact control",
+                f"{seconds:.0f} s",
+                gains(ratios[[i]]) if ratios[i] < EXACT else "exact control",
             )

@@ -53,5 +53,5 @@ import dolfinx_cvs as cvs
 
 field = cvs.RandomField(cvs.lognormal(1, 0.3), cvs.Matern(0.5), variance_fraction=1)
 model = cvs.ScriptModel(solve, parameters={density: field})
-result = cvs.estimate(model, n=400, seed=1)
+result = cvs.estimate(model, n=256, sampler="auto", seed=1)
 print(result)

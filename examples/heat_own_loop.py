@@ -77,5 +77,5 @@ import dolfinx_cvs as cvs
 T_old.x.array[:] = 0  # samples start from the state in which the model is made
 field = cvs.RandomField(cvs.lognormal(1, 0.5), cvs.Matern(0.5), variance_fraction=1)
 model = cvs.ScriptModel(solve, parameters={kappa: field}, reset=[T_old])
-result = cvs.estimate(model, n=400, seed=1)
+result = cvs.estimate(model, n=256, sampler="auto", seed=1)
 print(result)

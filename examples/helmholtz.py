@@ -60,5 +60,5 @@ import dolfinx_cvs as cvs
 
 laws = {k: stats.norm(8, 0.8), angle: stats.norm(0.3, 0.2)}
 model = cvs.LinearModel(a, L, u=uh, output=intensity, parameters=laws)
-result = cvs.estimate(model, n=300, seed=1)
+result = cvs.estimate(model, n=256, sampler="auto", seed=1)
 print(result)

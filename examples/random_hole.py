@@ -67,5 +67,5 @@ import dolfinx_cvs as cvs
 
 laws = {radius: stats.uniform(0.25, 0.3)}
 model = cvs.LinearModel(a, L, u=uh, bcs=bcs, output=flow, parameters=laws)
-result = cvs.estimate(model, n=300, seed=1)
+result = cvs.estimate(model, n=256, sampler="auto", seed=1)
 print(result)

@@ -39,6 +39,9 @@ MAX_VARIANCE_LEFT = (
 # Solves from which a rich reduced model pays. To a tolerance the count is that without any reduced
 # model, which spares most of them.
 LONG_RUN, LONG_RUN_TO_TOLERANCE = 800, 24_000
+# A rough field in a still longer run gets this many vectors and patches, for so many more solves.
+# They leave a fifth of the error on the sheet pile, and take 40 MB for each form.
+ROUGH_BASIS, ROUGH_PATCHES, ROUGH_COST = 80, 800, 120.0
 
 
 class Builder(ABC):
@@ -194,7 +197,11 @@ class ReducedModelBuilder(Builder):
             if derivatives and many and not derivatives.directions:
                 derivatives.restrict(leading_directions(derivatives, BASIS_DIRECTIONS))
             selection.truth()
-            arrays = model.project(derivatives, Reduction(rich=rich))
+            reduction = Reduction(rich=rich)
+            if rich and derivatives and _suits_rough_field(derivatives, needed, selection):
+                most = min(ROUGH_BASIS, 3 * model.dimension // 4)
+                reduction, cost = Reduction(size=most, patches=ROUGH_PATCHES), cost + ROUGH_COST
+            arrays = model.project(derivatives, reduction)
         except (NotReducibleError, SolverError) as error:
             choice.notes.append(f"no reduced model, since {error}")
             return
@@ -221,6 +228,19 @@ class ReducedModelBuilder(Builder):
         """Rebuild a reduced model."""
         assert isinstance(model, Reducible)
         return reduced_model(arrays, model)
+
+
+def _suits_rough_field(derivatives: Derivatives, solves: float, selection: Selection) -> bool:
+    outputs, dimension = derivatives.gradient.shape
+    is_long = solves >= 1.5 * (
+        LONG_RUN if selection.demand.allowed is None else LONG_RUN_TO_TOLERANCE
+    )
+    return (
+        is_long
+        and outputs <= 2
+        and dimension > ROUGH_BASIS
+        and selection.can_afford(2 * ROUGH_COST)
+    )
 
 
 def reduced_model(arrays: Mapping[str, Any], model: Reducible) -> ReducedModel:

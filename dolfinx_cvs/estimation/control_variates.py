@@ -23,11 +23,12 @@ from dolfinx_cvs.sampling import costs
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.tally import Tally
 
-# Surrogates may take this share of the time of the samples; less once they have proved futile.
-FIT_SHARE, FUTILE_FIT_SHARE = 0.2, 0.05
+# Surrogates may take these shares of the time of the samples: at first, once they have helped, and
+# once they have proved futile.
+FIT_SHARE, HELPFUL_FIT_SHARE, FUTILE_FIT_SHARE = 0.25, 0.5, 0.05
 # Where the calls of a function are what is counted, they may take these seconds in any case: at the
 # end of a run of fixed length, and after each round if the function's cost is given.
-FREE_FIT_SECONDS = GIVEN_COST_FIT_SECONDS = 2.5
+FREE_FIT_SECONDS = GIVEN_COST_FIT_SECONDS = 3.0
 FIT_FROM, NEARLY_OVER = 0.25, 0.99  # of a budget
 
 
@@ -130,7 +131,9 @@ class ControlVariates(Planner):
             return 0.0
         if model.cost is not None:
             return GIVEN_COST_FIT_SECONDS
-        share = FUTILE_FIT_SHARE if fit.has_been_fitted and not fit.has_helped else FIT_SHARE
+        share = FIT_SHARE
+        if fit.has_been_fitted:
+            share = HELPFUL_FIT_SHARE if fit.has_helped else FUTILE_FIT_SHARE
         earned = share * self.sampler.totals()[1].sum() - fit.seconds
         if self._is_timed and done is not None and self.budget < np.inf:
             return float(min(earned, (1 - done) * self.budget * self._seconds()[0]))

@@ -61,7 +61,10 @@ def affordable_recipe(
     draws, least = min(size, MOST_TRAINING_DRAWS), LEAST_OVERSAMPLING * size
     for thorough, count in ((True, draws), (True, draws // 2), (False, min(draws, 256))):
         new = Recipe(list(group), cheap, count, thorough)
-        needed = new.fit_seconds(*sizes) + least * new.draw_seconds(*sizes)
+        # A better surrogate is of no use without the time to integrate it as well.
+        needed = new.fit_seconds(*sizes) + max(
+            least * new.draw_seconds(*sizes), new.fit_seconds(*sizes)
+        )
         is_better = recipe is None or (
             count >= (REFIT_GROWTH if thorough == recipe.thorough else 1) * recipe.draws
             and thorough >= recipe.thorough

@@ -68,6 +68,7 @@ class NextRound:
         seconds: The wall time of the samples so far, summed over the ranks.
         may_jump: Whether an output that has been constant may yet move.
         state: Holds the history, and takes the groups that may grow from now on.
+        pause: The cost at which a round should end, if it has not been reached.
     """
 
     goal: Goal
@@ -80,6 +81,7 @@ class NextRound:
     seconds: float
     may_jump: bool
     state: RunState
+    pause: float = 0.0
 
     def decide(self) -> Decision:
         """Return the next step."""
@@ -117,6 +119,8 @@ class NextRound:
                 )
         step = left if left < LAST_STEP * goal.budget else BUDGET_STEP * left
         step = min(step, (GROWTH - 1) * self.spent)
+        if self.spent < BUDGET_STEP * self.pause:
+            step = min(step, self.pause - self.spent)
         sizes = self._allocate(groups, wanted, step)
         if not goal.spends_budget:
             expected = min(self.spent + max(optimistic_cost, self._cost(sizes)), goal.budget)

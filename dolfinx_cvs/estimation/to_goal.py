@@ -16,6 +16,7 @@ from dolfinx_cvs.sampling.session import Session
 
 PILOT = 90  # 30 in each fold, from which the weights of a few controls are steady
 REPLICATED_PILOT = 64  # four points of each replicate, the fewest whose error bars hold
+LAST_FIT = 0.65  # of a budget; the rest leaves room to fit surrogates and to integrate them
 OVERSPENT = 1.05  # measured costs drift by this much, so less is not worth a note
 
 
@@ -68,6 +69,7 @@ class ToGoal(ControlVariates):
             seconds,
             may_jump,
             state,
+            LAST_FIT * self.budget if self._saves_for_a_fit else 0.0,
         ).decide()
 
     def spent(self) -> float:
@@ -78,6 +80,12 @@ class ToGoal(ControlVariates):
         """Add whether the budget could not be kept."""
         overspent = "the set-up, the smallest pilot or saved samples exceed the budget"
         return super().notes() + [overspent] * (self.spent() > OVERSPENT * self.budget)
+
+    @property
+    def _saves_for_a_fit(self) -> bool:
+        fit = self._cross_fit
+        is_promising = fit is not None and (fit.has_helped or not fit.has_been_fitted)
+        return is_promising and self._is_timed and self._goal.spends_budget
 
     def _pilot_size(self) -> int:
         """Return the pilot's size; under a budget, the least until costs have been measured."""

@@ -12,7 +12,7 @@ from dolfinx_cvs.controls.fitting.gaussian_process import GaussianProcess, Kerne
 from dolfinx_cvs.statistics.linear_fit import sparse_slopes
 from dolfinx_cvs.statistics.power_sums import nonzero
 
-CURVED_VARIABLES = 16  # a few hundred points tell the lengths of no more
+CURVED_VARIABLES, DRAWS_PER_CURVED = (16, 64), 12  # fewer draws do not tell a variable's length
 TUNING_DRAWS = 200  # fix the lengths well enough, at a few milliseconds a step
 TUNED_COLUMNS, TUNED_SHARE = 4, 0.02  # of the variance; smaller columns would blur the lengths
 
@@ -39,14 +39,15 @@ class Features:
     index: Array
 
     @classmethod
-    def of(cls, x: Array, y: Array) -> Features:
-        """Screen the variables by their linear and quadratic effects on the columns of ``y``."""
+    def of(cls, x: Array, y: Array, draws: int) -> Features:
+        """Screen the variables by their linear and quadratic effects, for a fit on ``draws``."""
         slopes = sparse_slopes(x, y)
         left, squares = y - x @ slopes, x * x - (x * x).mean(axis=0)
         effects = (slopes**2).sum(axis=1) + ((squares.T @ left / len(x)) ** 2).sum(axis=1) / 2
         # The leading terms of a field come first, and matter most.
         effects *= 1 + 8 / (8 + np.arange(len(effects)))
-        curved = np.sort(np.argsort(-effects, kind="stable")[:CURVED_VARIABLES])
+        count = np.clip(draws // DRAWS_PER_CURVED, *CURVED_VARIABLES)
+        curved = np.sort(np.argsort(-effects, kind="stable")[:count])
         relevance, index = np.linalg.norm(slopes, axis=1), slopes[:, 0]
         relevance /= nonzero(np.linalg.norm(relevance))
         relevance[curved] = np.maximum(relevance[curved], len(curved) ** -0.5)

@@ -116,7 +116,7 @@ def fit_surrogate(
     def compressed(scale: Scale, on_base: bool, rows: slice) -> tuple[Compression, Array, Features]:
         below = base[rows] if on_base and base is not None else None
         compression, y = Compression.of(scale, values[rows], below)
-        return compression, y, Features.of(x[rows], y)
+        return compression, y, Features.of(x[rows], y, len(x))
 
     def screened(scale: Scale, on_base: bool) -> tuple[Surrogate, Kernel]:
         compression, y, features = compressed(scale, on_base, few)
@@ -129,7 +129,8 @@ def fit_surrogate(
         return value + POLYNOMIAL_HANDICAP * isinstance(surrogate.regression, Polynomial)
 
     plain = plain_scale(values[few])
-    scales = candidate_scales(values[few], compressed(plain, False, few)[2](x[few])[0])
+    leading = Features.of(x[few], Compression.of(plain, values[few], None)[1], 0)
+    scales = candidate_scales(values[few], leading(x[few])[0])
     trials = [screened(scale, base is not None) for scale in scales]
     best, kernel = min(trials, key=lambda trial: judged(trial[0]))
     if base is not None:

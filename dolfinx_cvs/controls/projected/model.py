@@ -16,6 +16,7 @@ from dolfinx_cvs.inputs import features
 from dolfinx_cvs.inputs.marginals import Marginal
 
 CACHE_VALUES = 2**17  # a megabyte, which stays in a core's own cache
+LARGE_MODEL_BLOCK = 128  # draws that share one pass over arrays that no cache holds
 DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
 
 
@@ -55,6 +56,8 @@ class ReducedModel(ArrayModel):
     def evaluate(self, theta: Array) -> Array:
         """Solve the reduced systems, in blocks that stay in the processor's cache."""
         step = max(CACHE_VALUES // (self._width**2 + self.patches + self._outputs.work), 16)
+        if self._width**2 * self.patches > CACHE_VALUES * 4:
+            step = max(step, LARGE_MODEL_BLOCK)
         with np.errstate(all="ignore"):
             blocks = [self._solvable(theta[i : i + step]) for i in range(0, len(theta), step)]
         response = np.concatenate(blocks) if blocks else np.empty((0, len(self.arrays["value"])))
