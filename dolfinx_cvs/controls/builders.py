@@ -21,13 +21,13 @@ from dolfinx_cvs.models.model import Model
 
 # Costs in solves, as measured on the sheet pile and a layered soil: of the gradient; of a row of
 # one output's Hessian, once the tangent is known; and of a reduced model without its derivatives.
-GRADIENT_COST, ROW_COST, REDUCTION_COST = 3.0, 0.3, 60.0
+GRADIENT_COST, ROW_COST, REDUCTION_COST = 3.0, 0.3, 40.0
 STEPPED_COST = 25.0  # of the reduced model of a time loop: fifteen runs, and their projection
 REDUCTION_SECONDS = 0.3  # of Python's own, however small the mesh
 MAX_HESSIANS = 64  # outputs; beyond, their controls are slow to make and to sample
-# What a Hessian may cost: this share of a budget, of a fixed size, and of the solves beyond the
-# pilot that a tolerance would take without it. It may always cost what the validation does.
-BUDGET_SHARE, FIXED_SHARE, SAVINGS_SHARE, PILOT = 0.07, 0.5, 0.3, 64
+# What a Hessian may cost, as multiples of: a budget; a fixed size, which does not limit the set-up;
+# and the solves beyond the pilot that a tolerance would take without it.
+BUDGET_SHARE, FIXED_SHARE, SAVINGS_SHARE, PILOT = 0.07, 4.0, 0.3, 64
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 8, 512  # fewer do not help, and more are slow to sample
 BASIS_DIRECTIONS = 64  # from which the 40 vectors of a reduced model are about as good as from all
 NEARLY_ALL = 1.5  # directions that are fewer than the variables by less are not worth the loss
@@ -137,7 +137,7 @@ def _hessian_allowance(control: ArrayModel, selection: Selection) -> float:
     allowance = min(BUDGET_SHARE * demand.budget, FIXED_SHARE * demand.solves)
     if demand.allowed is not None:
         allowance = min(allowance, SAVINGS_SHARE * (selection.solves_needed(control) - PILOT))
-    return float(np.clip(allowance, VALIDATION_SOLVES, 1e6))
+    return float(np.clip(allowance, VALIDATION_SOLVES, 1e6))  # it may always double the set-up
 
 
 def _with_logarithms(
