@@ -241,3 +241,20 @@ def test_a_target_out_of_reach_ends_with_the_reason(f, law, goal, reason):
 def test_bad_arguments_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         cvs.estimate(model(), **options)
+
+
+@pytest.mark.parametrize(
+    ("chance", "options"), [(0.49, {}), (0.12, {"n": 128, "sampler": "sobol"})]
+)
+@pytest.mark.parametrize("cost", [None, 1.0])
+def test_a_jump_that_all_replicates_count_alike_is_in_the_error_bar(chance, options, cost):
+    laws = [stats.bernoulli(chance), stats.uniform()]
+    jumping = model(lambda x: 10 + x[:, 0] + 0.05 * x[:, 1], laws, cost)
+    for seed in range(3 if cost else 10):
+        result = cvs.estimate(jumping, moments=1, seed=seed, **options)
+        assert_within(result.mean, 10.025 + chance)
+
+
+def test_a_budget_too_small_for_a_design_with_dear_controls_gets_plain_draws():
+    dear = [model(lambda x, c=c: growth(c * x), cost=c) for c in (0.6, 0.5)]
+    assert_within(cvs.estimate(model(), dear, budget=100, seed=1).mean, TRUTH[0])

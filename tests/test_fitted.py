@@ -175,3 +175,10 @@ def test_a_store_of_format_2_opens_and_resumes(tmp_path):
     assert result.n == len(samples.response)
     assert abs(result.mean.value - saved["mean"]["value"]) < saved["mean"]["std_error"]
     assert_within(result.mean, RICE.mean())
+
+
+def test_a_surrogate_does_not_make_up_skipped_draws():
+    failing = model(lambda x, y: np.where(x > 1.5, np.nan, x))
+    result = cvs.estimate(failing, moments=1, budget=600, on_failure="skip", seed=1)
+    assert_within(result.mean, stats.truncnorm(-np.inf, 1.5).mean())
+    assert "skipped draws" in result.notes[-1]

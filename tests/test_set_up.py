@@ -12,9 +12,10 @@ from dolfinx import fem
 from dolfinx import mesh as meshing
 from processes import ROOT, run
 from scipy import stats
-from small_models import bar, diffusion, model_of, normals
+from small_models import bar, cooling, diffusion, model_of, normals
 
 import dolfinx_cvs as cvs
+from dolfinx_cvs.controls import selection
 from dolfinx_cvs.controls.directions import leading_directions
 from dolfinx_cvs.controls.expansions import second_order
 from dolfinx_cvs.fem import assembly
@@ -105,3 +106,32 @@ def test_a_large_mesh_is_split_by_cells_in_one_assembly(cell, element, monkeypat
     load = ufl.inner(fem.Constant(mesh, np.ones(uh.ufl_shape)), v) * ufl.dx
     model = cvs.LinearModel(a, load, u=uh, output=uh, parameters={k: law})
     assert "sparse map" in model.solver  # which is kept only if it agrees with the kernel
+
+
+@pytest.mark.parametrize("stepped", [False, True])
+def test_a_time_limit_is_not_spent_on_the_set_up(stepped, monkeypatch):
+    model = model_of(cooling()[0]) if stepped else rough_bar(5)
+    evaluate, now, solves = model.evaluate, [0.0], []
+
+    def slow(theta):
+        now[0] += 100.0 * len(theta)
+        solves.append(len(theta))
+        return evaluate(theta)
+
+    monkeypatch.setattr(model, "evaluate", slow)
+    monkeypatch.setattr(selection, "working_time", lambda: now[0])
+    result = cvs.estimate(model, n=100, max_time=2000, seed=1)
+    assert [control.name for control in result.models[1:]] == ["linear"] * (not stepped)
+    assert sum(solves) == 101
+
+
+def test_a_symmetric_tensor_on_a_large_mesh(monkeypatch):
+    monkeypatch.setattr(assembly, "MANY_CELLS", 1)
+    mesh = meshing.create_unit_square(MPI.COMM_SELF, 2, 2)
+    space = fem.functionspace(mesh, ("Lagrange", 1, (2, 2), True))
+    k, uh = fem.Function(fem.functionspace(mesh, ("DG", 0))), fem.Function(space)
+    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+    forms = k * ufl.inner(u, v) * ufl.dx, ufl.tr(v) * ufl.dx
+    laws = {k: stats.uniform(1, 2)}
+    model = cvs.LinearModel(*forms, u=uh, output=ufl.tr(uh) * ufl.dx, parameters=laws)
+    assert model(np.zeros((1, 1))) == pytest.approx(1.0)

@@ -92,7 +92,8 @@ class ExpansionBuilder(Builder):
             derivatives = selection.differentiate()
             control: ArrayModel = Linear(first_order(derivatives, "linear"))
             choice.solves += GRADIENT_COST
-            if selection.demand.budget >= 3 * self.likely_cost(model):
+            is_affordable = selection.demand.budget >= 3 * self.likely_cost(model)
+            if is_affordable and selection.has_time_for(VALIDATION_SOLVES):
                 control = _climb(control, derivatives, selection)
         except (NotDifferentiableError, SolverError, FloatingPointError) as error:
             choice.notes.append(f"no control could be derived: {error}")
@@ -180,33 +181,24 @@ class ReducedModelBuilder(Builder):
         assert isinstance(model, Reducible)
         if not (choice.controls or model.has_steps):
             return
-        expansion, cost = next(iter(choice.controls), None), self.likely_cost(model)
-        demand, derivatives = selection.demand, selection.differentiate() if expansion else None
+        expansion = next(iter(choice.controls), None)
         try:
-            # Without an expansion, the validation solves are yet to be paid for.
-            needed = demand.solves
-            pays = needed >= (cost if expansion else 2 * (cost + VALIDATION_SOLVES))
-            if pays and expansion:
-                needed = selection.solves_needed(expansion)
-            if not (pays and needed >= cost and selection.can_afford(cost, REDUCTION_SECONDS)):
+            if (reduction := self._reduction(selection, expansion)) is None:
                 choice.notes.append("no reduced model, which would not pay in so short a run")
                 return
-            rich = needed >= (LONG_RUN if demand.allowed is None else LONG_RUN_TO_TOLERANCE)
-            rich &= bool(expansion) or needed < np.inf  # nothing tells how long that run will be
-            many = model.dimension > NEARLY_ALL * BASIS_DIRECTIONS
-            if derivatives and many and not derivatives.directions:
+            derivatives = selection.differentiate() if expansion else None
+            if (
+                derivatives
+                and model.dimension > NEARLY_ALL * BASIS_DIRECTIONS
+                and not derivatives.directions
+            ):
                 derivatives.restrict(leading_directions(derivatives, BASIS_DIRECTIONS))
             selection.truth()
-            reduction = Reduction(rich=rich)
-            if rich and derivatives and _suits_rough_field(derivatives, needed, selection):
-                most = min(ROUGH_BASIS, 3 * model.dimension // 4)
-                reduction, cost = Reduction(size=most, patches=ROUGH_PATCHES), cost + ROUGH_COST
-            arrays = model.project(derivatives, reduction)
+            reduced = reduced_model(model.project(derivatives, reduction), model)
         except (NotReducibleError, SolverError) as error:
             choice.notes.append(f"no reduced model, since {error}")
             return
-        reduced = reduced_model(arrays, model)
-        choice.solves += cost
+        choice.solves += self.likely_cost(model) + ROUGH_COST * bool(reduction.patches)
         size = f"{reduced.size} vector" + "s" * (reduced.size > 1)
         size += f" and {reduced.patches} patches" * (reduced.patches > 1)
         left = selection.unexplained(reduced)
@@ -224,23 +216,30 @@ class ReducedModelBuilder(Builder):
         )
         choice.notes += [f"it leaves an output out, since {cause}" for cause in reduced.causes[:1]]
 
+    def _reduction(self, selection: Selection, expansion: ArrayModel | None) -> Reduction | None:
+        """Return the size of reduced model that the run pays for, if any."""
+        demand, dimension = selection.demand, selection.model.dimension
+        cost, needed = self.likely_cost(selection.model), demand.solves
+        # Without an expansion, the validation solves are yet to be paid for.
+        least = cost if expansion else 2 * (cost + VALIDATION_SOLVES)
+        if needed < least or not selection.has_time_for(cost + VALIDATION_SOLVES):
+            return None
+        if expansion:
+            needed = selection.solves_needed(expansion)
+        if needed < cost or not selection.can_afford(cost, REDUCTION_SECONDS):
+            return None
+        length = needed / (LONG_RUN if demand.allowed is None else LONG_RUN_TO_TOLERANCE)
+        if not expansion:  # then nothing tells how long a run to a tolerance will be
+            return Reduction(rich=1 <= length < np.inf)
+        is_rough = dimension > ROUGH_BASIS and selection.truth().shape[1] <= 2
+        if is_rough and length >= 1.5 and selection.can_afford(2 * ROUGH_COST):
+            return Reduction(size=min(ROUGH_BASIS, 3 * dimension // 4), patches=ROUGH_PATCHES)
+        return Reduction(rich=length >= 1)
+
     def from_arrays(self, kind: str, arrays: Mapping[str, Array], model: Model) -> ArrayModel:
         """Rebuild a reduced model."""
         assert isinstance(model, Reducible)
         return reduced_model(arrays, model)
-
-
-def _suits_rough_field(derivatives: Derivatives, solves: float, selection: Selection) -> bool:
-    outputs, dimension = derivatives.gradient.shape
-    is_long = solves >= 1.5 * (
-        LONG_RUN if selection.demand.allowed is None else LONG_RUN_TO_TOLERANCE
-    )
-    return (
-        is_long
-        and outputs <= 2
-        and dimension > ROUGH_BASIS
-        and selection.can_afford(2 * ROUGH_COST)
-    )
 
 
 def reduced_model(arrays: Mapping[str, Any], model: Reducible) -> ReducedModel:

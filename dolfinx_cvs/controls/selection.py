@@ -7,6 +7,7 @@ time, can veto a control.
 
 from __future__ import annotations
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -21,6 +22,7 @@ from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.clock import working_time
 from dolfinx_cvs.runtime.crew import Crew
+from dolfinx_cvs.runtime.parallel import SerialComm
 from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import nonzero
 
@@ -43,6 +45,7 @@ class Demand:
         seconds: The wall time of the set-up so far, summed over the ranks.
         ranks: How many ranks work or wait while the controls are built.
         is_designed: Whether its draws are quasi-random, and surrogates are fitted to them.
+        time_limit: The seconds that it has left.
     """
 
     order: int
@@ -52,6 +55,7 @@ class Demand:
     seconds: float
     ranks: int
     is_designed: bool = False
+    time_limit: float = np.inf
 
 
 @dataclass
@@ -85,6 +89,8 @@ class Selection:
         self._derivatives: Derivatives | None = None
         self.theta = RandomDraws(0, "validation", model.dimension)(0, VALIDATION_SOLVES)
         self._truth: Array | None = None
+        self._first: list[tuple[Array, float]] = []
+        self._deadline = time.monotonic() + demand.time_limit
         self._begin, self._solve_seconds = working_time(), 0.0
 
     def differentiate(self) -> Derivatives:
@@ -120,7 +126,8 @@ class Selection:
             SolverError: If it fails on one of them.
         """
         if self._truth is None:
-            responses, seconds = zip(*self._crew.map(self.work, "solves", list(self.theta)))
+            rest = list(self.theta[len(self._first) :])
+            responses, seconds = zip(*self._first, *self._crew.map(self.work, "solves", rest))
             self._truth, self._solve_seconds = np.array(responses), float(np.median(seconds))
             self.choice.solves += VALIDATION_SOLVES
         return self._truth
@@ -148,8 +155,20 @@ class Selection:
         left /= DESIGN_GAIN if demand.is_designed else 1.0
         return float(min((variance * left / np.maximum(allowed, 1e-12) ** 2).max(), demand.solves))
 
+    def has_time_for(self, solves: float) -> bool:
+        """Tell whether a time limit leaves room for a step of this cost. It may time one solve."""
+        if self._deadline == np.inf:
+            return True
+        if not (self._first or self._solve_seconds):
+            self._first = self.work("solves", [self.theta[0]])
+        team = self.model.comm or SerialComm()
+        each = (self._solve_seconds or self._first[0][1]) / team.size
+        return bool(team.bcast(solves * each < SETUP_SHARE * (self._deadline - time.monotonic())))
+
     def can_afford(self, solves: float, seconds: float = 0.0) -> bool:
-        """Tell whether a budget leaves room for a further step of about this cost."""
+        """Tell whether a budget and a time limit leave room for a step of about this cost."""
+        if not self.has_time_for(solves):
+            return False
         demand, spent = self.demand, self.choice.solves
         if demand.budget < np.inf and self.model.cost is None:
             self.truth()

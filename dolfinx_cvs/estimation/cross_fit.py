@@ -24,6 +24,7 @@ from dolfinx_cvs.runtime.parallel import collectively, on_root
 from dolfinx_cvs.sampling.sampler import BATCH_VALUES, Sampler
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.ensemble import Ensemble, Sample
+from dolfinx_cvs.statistics.jumps import stratified_floor
 from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.replicated import CROSS_FIT_FACTOR, Emulation, part_of
 from dolfinx_cvs.statistics.weighted_sums import WeightedSums
@@ -32,6 +33,7 @@ from dolfinx_cvs.statistics.weights import Weights, regularised_weights
 T = TypeVar("T")
 
 INTEGRATION_SHARE = 0.15  # of the solves' variance, that those draws may add
+FILLS_IN_FAILURES = "no surrogate, since it would make up the responses of the skipped draws"
 
 
 class SurrogateError(RuntimeError):
@@ -83,6 +85,9 @@ class CrossFit:
         """
         session, begin = self._session, time.perf_counter()
         sample = ensemble.samples[group]
+        if self._has_gaps(sample):
+            self._recipe, self.failure = None, FILLS_IN_FAILURES
+            self._used[:] = False
         recipe, most = on_root(
             session.comm, lambda: affordable_recipe(session, sample, group, costs, seconds)
         )
@@ -107,7 +112,7 @@ class CrossFit:
             return {}
         group = tuple(self._recipe.group)
         sample = ensemble.samples.get(group)
-        if sample is None or sample.counted.sum() < sample.sums.size:
+        if sample is None or sample.counted.sum() < sample.sums.size or self._has_gaps(sample):
             return {}
         assert sample.weights is not None
         theta, values = self._theta(group, len(sample.preview)), sample.preview.copy()
@@ -219,9 +224,10 @@ class CrossFit:
             for p in range(1, min(ensemble.order, 2) + 1):
                 b = weights[group][fold, :, p - 1]
                 before, after = ((b * x).sum(axis=-1) for x in (y**p, y**p - s**p))
-                before, after = (
-                    (member.T @ (x - w @ x / w.sum())).var(axis=0) + 1e-30 for x in (before, after)
-                )
+                before, after = (x - w @ x / w.sum() for x in (before, after))
+                plain = (w[:, None] * before).var(axis=0) * REPLICATES / sample.sums.size
+                before, after = ((member.T @ x).var(axis=0) + 1e-30 for x in (before, after))
+                before = np.maximum(before, stratified_floor(plain, sample.sums.size))
                 ratio += np.log(CROSS_FIT_FACTOR * after / before)
             used.append(ratio < 0)
         return np.array(used)
@@ -233,6 +239,9 @@ class CrossFit:
         predicted = predict(_split(self._recipe, values)[1])
         emulated[..., columns] = predicted.reshape(len(values), -1, len(columns))
         return emulated
+
+    def _has_gaps(self, sample: Sample) -> bool:
+        return self._session.skips_failures and bool(np.isnan(sample.preview[:, 0, 0]).any())
 
     def _theta(self, group: Group, size: int) -> Array:
         session = self._session

@@ -23,6 +23,7 @@ from dolfinx_cvs.runtime.parallel import check_same, collectively, on_root, worl
 from dolfinx_cvs.sampling.session import RunOptions, Session, open_session
 
 SMALLEST_DESIGNED_BUDGET = 64  # less would leave the replicates too few points after the set-up
+CHEAP_CONTROLS = 0.25  # solves; so much the controls may add to each draw of such a budget
 
 
 def estimate(
@@ -85,7 +86,7 @@ def estimate(
         sampler: ``"mc"`` for independent draws; ``"sobol"`` or ``"lattice"`` for quasi-random
             ones; ``"auto"`` for Sobol' points that are widened towards the tails and weighted.
             The default is the store's, or else ``"auto"``. It is ``"mc"`` with ``n``, with
-            ``controls=[]``, with a budget under 64, and with any of the four arguments above.
+            ``controls=[]``, with a budget for under 64 draws, and with the four arguments above.
 
     Raises:
         SampleError: If a model fails on a draw.
@@ -116,7 +117,9 @@ def estimate(
     count = "auto" + f" and {len(given)}" * bool(given) if auto else len(given)
     check_same(comm, n=n, m=m, goal=goal, controls=count, on_failure=on_failure)
 
-    is_plain = n or not count or method.needs_plain_draws or goal.budget < SMALLEST_DESIGNED_BUDGET
+    each = 1 + sum(control.cost or 0.0 for control in given) / (model.cost or 1.0)
+    is_short = goal.budget < SMALLEST_DESIGNED_BUDGET * max(1.0, each - CHEAP_CONTROLS)
+    is_plain = n or not count or method.needs_plain_draws or is_short
     settings = {"driver": "estimate", "controls": count}
     with open_session(options, "mc" if is_plain else "auto", settings) as session:
         session.add(model)
@@ -124,7 +127,9 @@ def estimate(
         if auto:
             # A stored run may be taken to a tighter tolerance, with the controls it has now.
             allowed = None if n or store or goal.spends_budget else goal.allowed
-            facts = session.setup_seconds, comm.size, session.sampler != "mc"
+            # A store keeps the set-up for the next job, so there it may use up the time.
+            deadline = max_time - session.elapsed if max_time and not store else np.inf
+            facts = session.setup_seconds, comm.size, session.sampler != "mc", deadline
             demand = Demand(method.order, n or goal.budget, goal.budget, allowed, *facts)
             choice = _automatic_controls(session, model, demand)
         for control in (*given, *choice.controls):

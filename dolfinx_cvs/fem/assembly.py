@@ -179,6 +179,7 @@ class _CellMatrices:
             local.pattern
             and not element.is_mixed
             and element.family_name == "P"
+            and np.prod(element.reference_value_shape) == local.space.dofmap.bs  # no symmetry
             and mesh.topology.index_map(mesh.topology.dim).size_global >= MANY_CELLS
             and all(v.ufl_function_space() == local.space for v in local.form.arguments())
             and all(i.integral_type() != "interior_facet" for i in local.form.integrals())

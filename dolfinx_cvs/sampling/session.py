@@ -130,6 +130,11 @@ class Session:
         """Whether the run may be cut short by ``max_time``."""
         return self._options.max_time is not None
 
+    @property
+    def skips_failures(self) -> bool:
+        """Whether the user has asked to leave out the draws that fail."""
+        return self._options.on_failure == "skip"
+
     @contextmanager
     def setting_up(self) -> Iterator[None]:
         """Count the block's time on rank 0, for which all ranks work or wait, as set-up."""

@@ -18,11 +18,13 @@ from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.error_bars import (
     MIN_DEGREES_OF_FREEDOM,
     ErrorBars,
+    plug_in_covariance,
     scaled,
     student_factor,
     total_of,
     unseen_event,
 )
+from dolfinx_cvs.statistics.jumps import SEARCHED, largest_jump, stratified_floor
 from dolfinx_cvs.statistics.power_sums import binomial_matrix, nonzero
 from dolfinx_cvs.statistics.tails import unseen_tail
 from dolfinx_cvs.statistics.weighted_sums import WeightedSums
@@ -105,10 +107,19 @@ def part_of(ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | N
     own -= own.mean(axis=(0, 1))
     covariance = _products(own) / (count * (count - 1))
     lopsided = (own**2).max(axis=(0, 1)) > LOPSIDED_SHARE * (own**2).sum(axis=(0, 1))
+    variance, plain = np.einsum("opp->op", covariance), plug_in_covariance(ensemble, group, b)
+    hidden = stratified_floor(np.einsum("opp->op", plain), sums.size)
+    if (
+        emulation is not None
+    ):  # what a surrogate leaves of a jump scatters, unless the jump is plain
+        hidden *= 1 - emulation.used.mean(axis=0)[:, None]
+    hidden = np.maximum(hidden, 2 * (_jump(ensemble, group, b) / sums.size) ** 2)
+    lopsided &= variance > hidden
+    np.maximum(variance, hidden, out=variance)
     if emulation is not None:
         factor = 1 + (CROSS_FIT_FACTOR - 1) * emulation.used.mean(axis=0)
         covariance *= factor[:, None, None]
-    variance, (tail, heavy) = np.einsum("opp->op", covariance), _tail(ensemble, group, b, emulation)
+    tail, heavy = _tail(ensemble, group, b, emulation)
     lopsided = np.where(tail**2 > variance, heavy, lopsided)
     variance += tail**2
     covariance += _products(remainder[None]) / folds**2
@@ -140,6 +151,15 @@ def replicated_estimate(
     freedom = np.where(shaky, MIN_DEGREES_OF_FREEDOM, freedom)
     errors = ErrorBars(scaled(total_of(covariances), student), shares, freedom)
     return {group: part.statistics for group, part in parts.items()}, errors
+
+
+def _jump(ensemble: Ensemble, group: Group, b: Array) -> Array:
+    """Return how far what the controls leave of each power jumps."""
+    sample = ensemble.samples[group]
+    values = sample.preview[:SEARCHED][sample.counted[:SEARCHED]]
+    standard = (values - ensemble.origin[:, group]) / ensemble.unit[:, group]
+    powers = standard[:, :, None, :] ** np.arange(1, ensemble.order + 1)[:, None]
+    return largest_jump((b.mean(axis=0) * powers).sum(axis=-1))
 
 
 def _tail(
