@@ -1,4 +1,4 @@
-"""What even points and surrogates can miss of a response that jumps."""
+"""What even points and surrogates can miss of a response that jumps or has a kink."""
 
 import numpy as np
 
@@ -24,3 +24,8 @@ def largest_jump(values: Array) -> Array:
     gaps = np.diff(values, axis=0)[k:-k]
     beside = values[2 * k + 1 :] - values[: len(gaps)] - gaps
     return np.asarray(np.where(gaps > GAP_RATIO * beside, gaps, 0.0).max(axis=0, initial=0.0))
+
+
+def kink_floor(plain: Array, size: int) -> Array:
+    """Return the same for any surrogate, which may have missed a kink between two draws."""
+    return np.asarray(plain / float(size) ** 3)

@@ -24,7 +24,7 @@ from dolfinx_cvs.statistics.error_bars import (
     total_of,
     unseen_event,
 )
-from dolfinx_cvs.statistics.jumps import SEARCHED, largest_jump, stratified_floor
+from dolfinx_cvs.statistics.jumps import SEARCHED, kink_floor, largest_jump, stratified_floor
 from dolfinx_cvs.statistics.power_sums import binomial_matrix, nonzero
 from dolfinx_cvs.statistics.tails import unseen_tail
 from dolfinx_cvs.statistics.weighted_sums import WeightedSums
@@ -107,13 +107,7 @@ def part_of(ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | N
     own -= own.mean(axis=(0, 1))
     covariance = _products(own) / (count * (count - 1))
     lopsided = (own**2).max(axis=(0, 1)) > LOPSIDED_SHARE * (own**2).sum(axis=(0, 1))
-    variance, plain = np.einsum("opp->op", covariance), plug_in_covariance(ensemble, group, b)
-    hidden = stratified_floor(np.einsum("opp->op", plain), sums.size)
-    if (
-        emulation is not None
-    ):  # what a surrogate leaves of a jump scatters, unless the jump is plain
-        hidden *= 1 - emulation.used.mean(axis=0)[:, None]
-    hidden = np.maximum(hidden, 2 * (_jump(ensemble, group, b) / sums.size) ** 2)
+    variance, hidden = np.einsum("opp->op", covariance), _least(ensemble, group, b, emulation)
     lopsided &= variance > hidden
     np.maximum(variance, hidden, out=variance)
     if emulation is not None:
@@ -153,13 +147,18 @@ def replicated_estimate(
     return {group: part.statistics for group, part in parts.items()}, errors
 
 
-def _jump(ensemble: Ensemble, group: Group, b: Array) -> Array:
-    """Return how far what the controls leave of each power jumps."""
-    sample = ensemble.samples[group]
+def _least(ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | None) -> Array:
+    """Return the least variances to claim, since the response may not be smooth."""
+    sample, size = ensemble.samples[group], ensemble.samples[group].sums.size
+    plain = np.einsum("opp->op", plug_in_covariance(ensemble, group, b))
+    # What a surrogate leaves of a jump does scatter, unless the jump stands out as a gap.
+    bare = 1.0 if emulation is None else 1 - emulation.used.mean(axis=0)[:, None]
     values = sample.preview[:SEARCHED][sample.counted[:SEARCHED]]
     standard = (values - ensemble.origin[:, group]) / ensemble.unit[:, group]
     powers = standard[:, :, None, :] ** np.arange(1, ensemble.order + 1)[:, None]
-    return largest_jump((b.mean(axis=0) * powers).sum(axis=-1))
+    jump = largest_jump((b.mean(axis=0) * powers).sum(axis=-1))
+    floors = bare * stratified_floor(plain, size), kink_floor(plain, size), 2 * (jump / size) ** 2
+    return np.asarray(np.max(floors, axis=0))
 
 
 def _tail(
