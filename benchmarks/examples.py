@@ -1,6 +1,6 @@
 """The scripts of examples/, against their references and their own Monte Carlo loops.
 
-Each model is run for about 20 s. The gain is the ratio of the variance of the estimated mean, by
+Each model is run for about 10 s. The gain is the ratio of the variance of the estimated mean, by
 our error bar, times the CPU time. Ours counts the set-up, with the forms compiled. The loop's
 counts its solves alone. A script with two outputs has a row for each.
 """
@@ -13,7 +13,7 @@ import dolfinx_cvs as cvs
 from benchmarks.common import chosen, gains, header, listed, row, seconds_per_sample
 from examples.references import CASES, Loop, Moments, Script
 
-SECONDS = 20.0
+SECONDS = 10.0
 POINTS = 32  # in each replicate of a field's reference
 EXACT = 1e12  # beyond this gain the control is the response itself, and the error is rounding
 

@@ -31,6 +31,8 @@ from dolfinx_cvs.store.ranges import Ranges
 
 LARGEST_BATCH = 2**14  # draws; the overhead of a call is then negligible for any model
 BATCH_VALUES = 2**21  # 16 MB of draws or of responses
+# Designed draws can take as long to make as a cheap model to evaluate, and as long again to sum.
+DESIGN_OVERHEAD = 2.0
 SUMMARY_FROM = 1024  # draws in a batch, from which its power sums are far smaller than its values
 SLICES = 4  # of each group in a round, so that an interrupted run has some of every group
 SHORTEST_SLICE = 64  # draws for each rank, for a model that declares no batch size
@@ -234,12 +236,15 @@ class Sampler:
                 if isinstance(self._design, ReplicatedDesign):
                     # From one rank, so that all of a team agree on which failures to skip.
                     weights = team.bcast(self._design.weights(group, first, theta))
+                drawing = time.perf_counter() - begin
                 batch, error = self._evaluator(group, team, first, theta, weights)
                 if isinstance(error, SolveAbandoned):
                     outcome.interruption, error = str(error), None
                 outcome.error = outcome.error or error
                 if batch is None or team.rank:
                     continue
+                if weights is not None and target not in group:
+                    batch.seconds[0] += DESIGN_OVERHEAD * drawing
                 sizer.observe(len(batch.values), time.perf_counter() - begin)
                 sizer.limit(BATCH_VALUES // batch.values[0].size)
                 try:
