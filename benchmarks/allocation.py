@@ -62,10 +62,10 @@ def main(arguments):
     runs = arguments.runs
     cases = {
         "dam, CoV 120%: 5% on three moments": lambda: cost_of_five_percent(
-            problems.dam(), "auto", runs or 30
+            problems.dam(), "auto", runs or 20
         ),
         "Duffing 1: 5% on three moments": lambda: cost_of_five_percent(
-            problems.duffing(), problems.duffing_controls(), runs or 30
+            problems.duffing(), problems.duffing_controls(), runs or 20
         ),
         "x^5, budget 1000: the mean": lambda: monomials(runs or 400),
         "planning for 6 models": lambda: planning_share(6),

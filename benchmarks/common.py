@@ -78,4 +78,4 @@ def gains(values):
     """List ratios to two digits; a dash stands for a method that does not apply."""
     if np.isnan(values).any():
         return "-"
-    return " / ".join(f"{float(f'{value:.2g}'):,.10g}" for value in values)
+    return " / ".join(f"{float(f'{value:.2g}'):,.13g}" for value in values)

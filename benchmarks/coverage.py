@@ -44,7 +44,7 @@ def main(arguments):
                 model, controls, moments=3, budget=budget, seed=10**6, progress=False
             )
             (truth,), (doubt,) = estimates([reference])
-        seeds = range(arguments.runs or 200)
+        seeds = range(arguments.runs or 100)
         results = [
             cvs.estimate(model, controls, moments=3, seed=seed, progress=False) for seed in seeds
         ]

@@ -10,6 +10,7 @@ from scipy import stats
 from scipy.special import ndtr, ndtri
 
 MOST_TERMS, HIGHEST_DEGREE = 300, 12
+MOST_FITTED = 2048  # solves; beyond, one fit takes longer than the whole run that it is set against
 CHECKS = 2**13
 
 
@@ -78,7 +79,7 @@ def gains_of_peers(model, calls, runs, truth):
     seeds = range(runs)
     errors = {"Sobol' loop": [sobol_loop(model, calls, seed, truth) for seed in seeds]}
     for name, logarithm in (("chaos", False), ("chaos of the logarithm", True)):
-        applies = comb(model.dimension + 2, 2) <= MOST_TERMS
+        applies = comb(model.dimension + 2, 2) <= MOST_TERMS and calls <= MOST_FITTED
         errors[name] = [
             sparse_chaos(model, calls, seed, logarithm) if applies else np.full(3, np.nan)
             for seed in seeds

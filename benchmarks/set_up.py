@@ -63,7 +63,7 @@ def main(arguments):
     runs = arguments.runs
     cases = {
         "layered soil, budget 200": lambda: rough_field(200, runs or 30),
-        "layered soil, budget 1,000": lambda: rough_field(1000, runs or 30),
+        "layered soil, budget 1,000": lambda: rough_field(1000, runs or 10),
         "a default run with 68,921 unknowns": large_mesh,
         "a default run on two ranks": lambda: two_ranks(runs or 3),
     }

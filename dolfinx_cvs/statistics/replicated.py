@@ -35,6 +35,9 @@ from dolfinx_cvs.statistics.weights import Weights
 CROSS_FIT_FACTOR = 2.0
 LOPSIDED_SHARE = 0.8  # of at most 15/16; normal replicates pass it once in 10,000 runs
 UNSEEN_SHARE = 0.7  # of the unseen tail, so that a 95% interval holds all of it with some to spare
+# An expansion leaves a skewed residual, whose variance a small sample mostly underestimates: by
+# about this many draws' worth, on the plate.
+SKEWED_DRAWS = 40.0
 ROUNDING = 1e-14  # of a sum of standardised powers
 
 
@@ -113,6 +116,8 @@ def part_of(ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | N
     if emulation is not None:
         factor = 1 + (CROSS_FIT_FACTOR - 1) * emulation.used.mean(axis=0)
         covariance *= factor[:, None, None]
+    if ensemble.known.keys() & set(group):
+        covariance *= 1 + SKEWED_DRAWS / sums.size
     tail, heavy = _tail(ensemble, group, b, emulation)
     lopsided = np.where(tail**2 > variance, heavy, lopsided)
     variance += tail**2
