@@ -78,7 +78,8 @@ def test_ranks_that_communicate_or_differ_are_not_pooled(ranks):
         assert abs(outcomes["noisy"][0] - expected) < 4 * 0.1 / 200**0.5
         assert "comm=mesh.comm" in outcomes["undeclared"]
         assert "comm=mesh.comm" in outcomes["undeclared count"]
-        assert any("whether they are one model" in text for text in outcomes["always one"])
+        for name in ("always one", "slow count"):
+            assert any("whether they are one model" in text for text in outcomes[name]), name
         assert "comm=mesh.comm" in outcomes["broadcasts"]
         assert "comm.allreduce" in outcomes["not summed"]
         for name in (name for name in outcomes if name.startswith("other")):

@@ -1,8 +1,12 @@
 """Nothing that a run leaves behind, or that was true of another model, reaches a result."""
 
+import contextlib
 import copy
 import dataclasses
+import functools
+import gc
 import pickle
+import weakref
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -312,3 +316,20 @@ def test_a_reaction_force_by_virtual_work_is_not_warned_of():
     virtual.interpolate(lambda x: 1.0 * np.isclose(x[0], 0))
     reaction = ufl.action(ufl.action(pieces.a, pieces.u) - pieces.L, virtual)
     assert not model_of(pieces, output=reaction).review().warnings
+
+
+@pytest.mark.parametrize("options", [{"n": 50}, {"n": 50, "controls": [3]}, {"rtol": -1}])
+def test_a_run_leaves_no_cycle_that_holds_the_users_objects(options):
+    # The collector would run their collective destructors on one rank before another.
+    def run():
+        solver = functools.partial(np.sum, axis=1)
+        model = cvs.FunctionModel(lambda x: solver(x), [cvs.lognormal(1, 0.5)])
+        with contextlib.suppress(ValueError, TypeError):
+            cvs.estimate(model, seed=1, **options)
+        return weakref.ref(solver)
+
+    gc.disable()
+    try:
+        assert run()() is None
+    finally:
+        gc.enable()

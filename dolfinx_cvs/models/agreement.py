@@ -15,7 +15,7 @@ from dolfinx_cvs.runtime.parallel import collectively
 
 ATTEMPTS = 3  # draws to try, since a model may rightly fail on some
 # A model that is known to be written differently is tried on more draws while that is quick.
-QUICK_SECONDS, GROWTH, MOST_DRAWS = 0.005, 8, 4096
+QUICK_SECONDS, GROWTH, MOST_DRAWS = 0.02, 8, 4096
 # An indicator with noise of its own passes for noiseless so many times once in a million.
 REPEATS = 8
 # Times a draw, to find another response of a function that is mostly flat, as an indicator is.
@@ -55,10 +55,12 @@ def check_ranks_agree(comm: Comm, model: Model) -> list[str]:
         return []  # the run itself reports the failures
     if all(undeclared) and any(hidden):
         probe.check_independent(responses[:1])
-    if written_differently and (responses == responses[0].round()).all():
+    # Two counts can agree on a few draws, and on any number if their events are rare.
+    is_unsettled = len(responses) < MOST_DRAWS or (responses == responses[0]).all()
+    if written_differently and is_unsettled and (responses == responses.round()).all():
         return [
             f"the ranks' copies of {model.name} refer to different values, and their trial draws "
-            f"all gave one whole number, which leaves open whether they are one model. {REMEDY}"
+            f"gave only whole numbers, which leaves open whether they are one model. {REMEDY}"
         ]
     return []
 
@@ -69,20 +71,19 @@ class _Probe:
     def __init__(self, comm: Comm, model: Model, unequal_teams: bool) -> None:
         self._comm, self._model, self._strict = comm, model, not unequal_teams
         self._draws = RandomDraws(0, "ranks", model.dimension)
-        self._first = 0
+        self._first, self._seconds = 0, 0.0
 
     def first_responses(self, many: bool) -> Array | None:
         """Check that all ranks give the same responses, and return rank 0's."""
         for self._first in range(ATTEMPTS):
-            begin = time.perf_counter()
             if (responses := self._compared(1)) is not None:
                 break
         else:
             return None
         while many and len(responses) < MOST_DRAWS:
-            if self._comm.allreduce(time.perf_counter() - begin > QUICK_SECONDS):
+            # On a busy machine any one rank may be held up, so the quickest decides.
+            if not self._comm.allreduce(self._seconds <= QUICK_SECONDS):
                 break
-            begin = time.perf_counter()
             if (more := self._compared(GROWTH * len(responses))) is None:
                 break
             responses = more
@@ -152,7 +153,10 @@ class _Probe:
         """Return this rank's responses, or ``None`` everywhere if any rank fails."""
         try:
             with collectively(self._comm):
-                return self._model.in_batches(theta)
+                begin = time.perf_counter()
+                responses = self._model.in_batches(theta)
+                self._seconds = time.perf_counter() - begin
+                return responses
         except Exception:  # the user's code may raise anything, and these draws are not the run's
             return None
 

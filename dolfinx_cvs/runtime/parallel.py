@@ -147,9 +147,15 @@ def collectively(comm: Comm) -> Iterator[None]:
             sent = comm.bcast(failure and portable(failure), root=first)
             if failure is None:
                 sent.add_note(f"Raised on rank {first}.")
-                raise sent
+                failure = sent
+            del sent
     if failure is not None:
-        raise failure
+        try:
+            raise failure
+        finally:
+            # A cycle through the traceback would leave the user's solvers to the garbage collector,
+            # which runs their collective destructors at different times on different ranks.
+            del failure
 
 
 def on_root(comm: Comm, function: Callable[[], T]) -> T:

@@ -2,6 +2,7 @@
 
 import gc
 import json
+import time
 from types import SimpleNamespace
 
 from mpi4py import MPI
@@ -86,10 +87,13 @@ for name, build in models.items():
         outcomes[name] = mean.value, mean.std_error
     except ValueError as error:
         outcomes[name] = str(error)
+    gc.collect()  # on all ranks at once, since a LinearProblem's destructor is collective
 for _ in range(8):  # none is taken for a shared mesh, or for another model
     cvs.estimate(function(lambda x: x[:, 0] + noise.normal(size=len(x)) > 1), n=50, seed=1)
 survives = function(lambda x: x[:, 0] < 100 * threshold)
 outcomes["always one"] = cvs.estimate(survives, n=50, seed=1).warnings
+slow = function(lambda x: time.sleep(0.03) or x[:, 0] > 0.9 + 1e-3 * last)
+outcomes["slow count"] = cvs.estimate(slow, n=50, seed=1).warnings
 own = cvs.estimate(sweep(load=1.0 + last), [], n=200, seed=1, comm=MPI.COMM_SELF).mean.value
 outcomes["own study"] = own / (1.0 + last)
 
