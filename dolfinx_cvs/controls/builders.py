@@ -15,6 +15,7 @@ from dolfinx_cvs.controls.perturbation import ArrayModel, Linear, Quadratic
 from dolfinx_cvs.controls.projected.model import ReducedModel
 from dolfinx_cvs.controls.projected.stepped import SteppedModel
 from dolfinx_cvs.controls.selection import VALIDATION_SOLVES, Selection
+from dolfinx_cvs.inputs.designs import REPLICATED_PILOT
 from dolfinx_cvs.models.capabilities import Derivatives, Differentiable, Reducible, Reduction
 from dolfinx_cvs.models.errors import NotDifferentiableError, NotReducibleError, SolverError
 from dolfinx_cvs.models.model import Model
@@ -27,15 +28,14 @@ REDUCTION_SECONDS = 0.3  # of Python's own, however small the mesh
 MAX_HESSIANS = 64  # outputs; beyond, their controls are slow to make and to sample
 # What a Hessian may cost, as multiples of: a budget; a fixed size, which does not limit the set-up;
 # and the solves beyond the pilot that a tolerance would take without it.
-BUDGET_SHARE, FIXED_SHARE, SAVINGS_SHARE, PILOT = 0.07, 4.0, 0.3, 64
+BUDGET_SHARE, FIXED_SHARE, SAVINGS_SHARE = 0.07, 4.0, 0.3
 FEWEST_DIRECTIONS, MOST_DIRECTIONS = 8, 512  # fewer do not help, and more are slow to sample
 BASIS_DIRECTIONS = 64  # from which the 40 vectors of a reduced model are about as good as from all
 NEARLY_ALL = 1.5  # directions that are fewer than the variables by less are not worth the loss
 MAX_LOG_SLOPE = 2.0  # the logarithm of a response that spreads further has no usable moments
 LOG_PREFERENCE = 2.0  # so few solves do not reach the tail, where the logarithm is the better
-MAX_VARIANCE_LEFT = (
-    0.5  # of the expansion's, or of all without one, for a reduced model to be worth sampling
-)
+# Of what the expansion leaves, or of all variance without one, for a reduced model to be kept.
+MAX_VARIANCE_LEFT = 0.5
 # Solves from which a rich reduced model pays. To a tolerance the count is that without any reduced
 # model, which spares most of them.
 LONG_RUN, LONG_RUN_TO_TOLERANCE = 800, 24_000
@@ -137,7 +137,8 @@ def _hessian_allowance(control: ArrayModel, selection: Selection) -> float:
     demand = selection.demand
     allowance = min(BUDGET_SHARE * demand.budget, FIXED_SHARE * demand.solves)
     if demand.allowed is not None:
-        allowance = min(allowance, SAVINGS_SHARE * (selection.solves_needed(control) - PILOT))
+        avoidable = selection.solves_needed(control) - REPLICATED_PILOT
+        allowance = min(allowance, SAVINGS_SHARE * avoidable)
     return float(np.clip(allowance, VALIDATION_SOLVES, 1e6))  # it may always double the set-up
 
 

@@ -16,7 +16,7 @@ from dolfinx_cvs.controls.perturbation import ArrayModel
 from dolfinx_cvs.inputs.designs import ReplicatedDesign
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.inputs.nets import REPLICATES
-from dolfinx_cvs.inputs.widening import Widening
+from dolfinx_cvs.inputs.widening import LEAST_WEIGHT, Widening
 from dolfinx_cvs.models.comparison import has_ties
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.statistics.linear_fit import sparse_slopes
@@ -29,10 +29,15 @@ STEERING_OUTPUTS, MOST_AXES = 8, 3
 # The root of the sum of squares of the widths less one. It costs a response that is pure noise a
 # third more variance, so one that looks like noise gets half.
 WIDENING, WIDENED_VARIABLES = 0.63, 16
-LARGEST_WIDENING = 6.0  # the product of the widths, which bounds their part of a weight
+# By order: how much more all variables are widened, since a high moment may come from the far tail
+# of one that has no slope; the product of the widths, which bounds their part of a weight; and the
+# least weight. Chosen on the kink and the short column of the benchmarks.
+FURTHER, LARGEST_WIDENINGS = (1.0, 1.0, 1.6, 2.5), (6.0, 6.0, 9.0, 12.0)
+LEAST_WEIGHTS = (LEAST_WEIGHT, LEAST_WEIGHT, 1e-3, 1e-4)
 # Moment p of exp(a t) comes from about t = p a. This shift, for each a (order + 1), and these
-# widths along it, by order, minimise the largest loss over the moments.
-SHIFT, LARGEST_SHIFT, WIDTHS = 0.42, 1.5, (1.3, 1.35, 1.4, 1.5)
+# widths along it, by order, minimise the largest loss over the moments. The fourth's are wider, for
+# a tail that steepens where no scout has been.
+SHIFT, LARGEST_SHIFTS, WIDTHS = 0.42, (1.5, 1.5, 1.5, 2.5), (1.3, 1.35, 1.4, 2.0)
 LARGEST_SHIFT_WEIGHT = 2.5  # its part of the bound on a weight
 CONVEXITIES = np.linspace(-1.45, 1.45, 30)
 
@@ -100,13 +105,15 @@ def _widening(
     """Combine each output's direction of ascent, as far as it can be trusted, and its convexity."""
     share = np.array(trust) / max(len(trust), 1)
     tailed = max(int((~bounded).sum()), 1)
-    even = min(1.0, WIDENED_VARIABLES / tailed) ** 2 / tailed
+    even = (FURTHER[order - 1] * min(1.0, WIDENED_VARIABLES / tailed)) ** 2 / tailed
     steered = share.sum() / 2
     activity = ~bounded * ((1 - steered) * even + share @ directions**2 / 2)
     logarithms = np.log1p(WIDENING * (0.5 + steered) * np.sqrt(activity))
-    widths = np.exp(logarithms * min(1.0, np.log(LARGEST_WIDENING) / nonzero(logarithms.sum())))
+    room = np.log(LARGEST_WIDENINGS[order - 1]) / nonzero(logarithms.sum())
+    widths = np.exp(logarithms * min(1.0, room))
 
-    shifts = np.clip(SHIFT * (order + 1) * np.array(convexities), -LARGEST_SHIFT, LARGEST_SHIFT)
+    reach = LARGEST_SHIFTS[order - 1]
+    shifts = np.clip(SHIFT * (order + 1) * np.array(convexities), -reach, reach)
     # A direction among bounded variables has a tail only as far as the response is skewed.
     tails = np.minimum(directions**2 @ ~bounded + np.abs(shifts), 1.0)
     _, sizes, axes = np.linalg.svd(np.sqrt(share * tails)[:, None] * directions, False)
@@ -118,7 +125,8 @@ def _widening(
     spare = (stretches / np.linalg.norm(axes / widths, axis=1)) ** 2 - 1
     largest = np.sqrt(2 * np.maximum(spare, 0) * np.log(LARGEST_SHIFT_WEIGHT) / max(len(axes), 1))
     along = np.clip(axes @ ((share * shifts) @ directions), -largest, largest) / present
-    return Widening(widths, axes, stretches, along) if len(axes) or (widths > 1).any() else None
+    widening = Widening(widths, axes, stretches, along, LEAST_WEIGHTS[order - 1])
+    return widening if len(axes) or (widths > 1).any() else None
 
 
 def describe(design: ReplicatedDesign) -> str:

@@ -32,7 +32,7 @@ from dolfinx_cvs.statistics.weights import Weights, regularised_weights
 
 T = TypeVar("T")
 
-INTEGRATION_SHARE = 0.15  # of the solves' variance, that those draws may add
+INTEGRATION_SHARE = 0.15  # of the solves' variance, that integrating the surrogates may add
 FILLS_IN_FAILURES = "no surrogate, since it would make up the responses of the skipped draws"
 
 
@@ -121,7 +121,7 @@ class CrossFit:
             values[rows] = self._emulated(values[rows], partial(surrogate, theta[rows]))
         at_draws = WeightedSums.weighted(values, sample.weights, ensemble.order, FOLDS)
         has_tails = not self._session.models[0].bounded_variables().all()
-        return {group: Emulation(at_draws, self._integrated, self._used, has_tails)}
+        return {group: Emulation(values, at_draws, self._integrated, self._used, has_tails)}
 
     def notes(self) -> list[str]:
         """Say what was fitted."""

@@ -35,6 +35,9 @@ SMALLEST_GROUP = 30  # ten draws in each fold, the fewest from which a weight ca
 TOP_UP_SHARE = 0.15  # of the cost so far, which cuts the error of the papers' problems severalfold
 MAX_TOP_UP_RATIO = 200  # draws for each high-fidelity one, beyond which the error no longer falls
 LARGEST_INFLATION = 1e12  # keeps a predicted variance of zero from making the plan infinite
+# Under so many designed solves, an error bar is mostly its allowance for a small sample, and falls
+# as fast as the sample grows.
+STEADY_FROM = 128
 RECHOOSE_AFTER = 4  # times the solves, which halves the errors of the covariances
 # Measured costs drift, so the end of a budget is approached in steps of this share of what is left,
 # until the second share of it is left. The third is not worth a round.
@@ -259,7 +262,11 @@ class NextRound:
             inflation[leader] = np.clip(ratio, least, LARGEST_INFLATION)
         problem = replace(problem, inflation=inflation)
         total = nonzero(variance_shares(problem, groups, sizes).sum(axis=0))
-        factor = shortfall[goals] ** 2 / SAFETY / total
+        is_early = self.method.replicates and self.ensemble.size(0) < STEADY_FROM
+        growth = shortfall[goals] ** 2
+        if is_early and not self.goal.spends_budget:
+            growth = np.minimum(growth, np.maximum(np.sqrt(growth), growth / GROWTH))
+        factor = growth / SAFETY / total
         return replace(problem, covariance=problem.covariance * factor[:, None, None])
 
     @cached_property

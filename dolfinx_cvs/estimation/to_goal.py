@@ -11,11 +11,11 @@ from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.loop import Decision, unfinished_sizes
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.estimation.next_round import NextRound
+from dolfinx_cvs.inputs.designs import REPLICATED_PILOT
 from dolfinx_cvs.sampling import costs
 from dolfinx_cvs.sampling.session import Session
 
 PILOT = 90  # 30 in each fold, from which the weights of a few controls are steady
-REPLICATED_PILOT = 64  # four points of each replicate, the fewest whose error bars hold
 LAST_FIT = 0.65  # of a budget; the rest leaves room to fit surrogates and to integrate them
 OVERSPENT = 1.05  # measured costs drift by this much, so less is not worth a note
 

@@ -26,14 +26,13 @@ from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.solvers.interface import Solver
 from dolfinx_cvs.fem.solvers.system import LinearSystem
-from dolfinx_cvs.models.capabilities import Directions
+from dolfinx_cvs.models.capabilities import DIFFERENCE_STEP, Directions
 from dolfinx_cvs.models.errors import NotDifferentiableError
 from dolfinx_cvs.runtime.crew import Crew, Work
 from dolfinx_cvs.runtime.parallel import summed
 
 T = TypeVar("T")
 
-DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
 BACK_SUBSTITUTION_COST = 0.3  # of a sample, with its assembly; as measured on the sheet pile
 
 

@@ -20,6 +20,7 @@ POINTS: dict[str, Callable[..., Draws]] = {
     "lattice": ShiftedLattice,
 }
 SAMPLERS = ("mc", *POINTS)
+REPLICATED_PILOT = 64  # four points of each replicate, the fewest whose error bars hold
 
 
 @dataclass(frozen=True)

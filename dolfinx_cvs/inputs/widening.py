@@ -24,22 +24,24 @@ class Widening:
         axes: Orthonormal rows.
         stretches: Along each axis, one or more.
         shifts: Along each axis.
+        least_weight: Of a restrained draw.
     """
 
     widths: Array
     axes: Array
     stretches: Array
     shifts: Array
+    least_weight: float = LEAST_WEIGHT
 
     @classmethod
     def from_json(cls, stored: Mapping[str, Any]) -> Widening:
         """Undo :meth:`to_json`."""
-        arrays = {name: np.array(values, dtype=float) for name, values in stored.items()}
+        arrays: dict[str, Any] = {name: np.array(stored[name], dtype=float)[()] for name in stored}
         return cls(**arrays | {"axes": arrays["axes"].reshape(-1, len(arrays["widths"]))})
 
     def to_json(self) -> dict[str, Any]:
         """Return the arrays as lists."""
-        return {name: array.tolist() for name, array in vars(self).items()}
+        return {name: np.asarray(array).tolist() for name, array in vars(self).items()}
 
     def __call__(self, z: Array, chance: Array | None = None) -> Array:
         """Return the widened draws.
@@ -47,12 +49,12 @@ class Widening:
         Args:
             z: Standard normal draws.
             chance: A uniform number for each. If given, most draws that would land further out
-                than ``LEAST_WEIGHT`` allows stay where they are.
+                than the least weight allows stay where they are.
         """
         theta = z + ((self.stretches - 1) * (z @ self.axes.T) + self.shifts) @ self.axes
         theta *= self.widths
         if chance is not None:
-            stay = chance * LEAST_WEIGHT > self._ratio(z, theta)
+            stay = chance * self.least_weight > self._ratio(z, theta)
             theta[stay] = z[stay]
         return theta
 
@@ -64,8 +66,8 @@ class Widening:
         ratio = self._ratio(z, theta)
         if not restrained:
             return ratio
-        stayed = np.maximum(1 - self._ratio(theta, self(theta)) / LEAST_WEIGHT, 0.0)
-        return np.asarray(1 / (1 / np.maximum(ratio, LEAST_WEIGHT) + stayed))
+        stayed = np.maximum(1 - self._ratio(theta, self(theta)) / self.least_weight, 0.0)
+        return np.asarray(1 / (1 / np.maximum(ratio, self.least_weight) + stayed))
 
     def _ratio(self, z: Array, theta: Array) -> Array:
         exponent = (np.einsum("ij,ij->i", z, z) - np.einsum("ij,ij->i", theta, theta)) / 2

@@ -10,6 +10,8 @@ from dolfinx_cvs.inputs.marginals import Marginal
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.crew import Crew
 
+DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
+
 
 @dataclass(frozen=True)
 class Directions:

@@ -38,6 +38,9 @@ UNSEEN_SHARE = 0.7  # of the unseen tail, so that a 95% interval holds all of it
 # An expansion leaves a skewed residual, whose variance a small sample mostly underestimates: by
 # about this many draws' worth, on the plate.
 SKEWED_DRAWS = 40.0
+# No surrogate is smooth across a jump. A gap that would add this many times the variance that they
+# leave is one that a smooth response shows by chance.
+SMOOTH_GAP = 400.0
 ROUNDING = 1e-14  # of a sum of standardised powers
 
 
@@ -46,12 +49,14 @@ class Emulation:
     """Cheap stand-ins for all models of a group, fitted for each fold on the other folds.
 
     Attributes:
-        at_draws: Their sums over the group's own draws.
+        responses: Theirs to the group's own draws, like those of its preview.
+        at_draws: The sums of those.
         integrated: Their sums over many other draws.
         used: Whether they help, shape ``(folds, outputs)``.
         extrapolate: Whether any input has a tail, into which they reach further than the draws.
     """
 
+    responses: Array
     at_draws: WeightedSums
     integrated: WeightedSums
     used: Array
@@ -110,7 +115,8 @@ def part_of(ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | N
     own -= own.mean(axis=(0, 1))
     covariance = _products(own) / (count * (count - 1))
     lopsided = (own**2).max(axis=(0, 1)) > LOPSIDED_SHARE * (own**2).sum(axis=(0, 1))
-    variance, hidden = np.einsum("opp->op", covariance), _least(ensemble, group, b, emulation)
+    variance = np.einsum("opp->op", covariance)
+    hidden = _least(ensemble, group, b, emulation, variance)
     lopsided &= variance > hidden
     np.maximum(variance, hidden, out=variance)
     if emulation is not None:
@@ -152,7 +158,9 @@ def replicated_estimate(
     return {group: part.statistics for group, part in parts.items()}, errors
 
 
-def _least(ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | None) -> Array:
+def _least(
+    ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | None, scatter: Array
+) -> Array:
     """Return the least variances to claim, since the response may not be smooth."""
     sample, size = ensemble.samples[group], ensemble.samples[group].sums.size
     plain = np.einsum("opp->op", plug_in_covariance(ensemble, group, b))
@@ -161,8 +169,9 @@ def _least(ensemble: Ensemble, group: Group, b: Array, emulation: Emulation | No
     values = sample.preview[:SEARCHED][sample.counted[:SEARCHED]]
     standard = (values - ensemble.origin[:, group]) / ensemble.unit[:, group]
     powers = standard[:, :, None, :] ** np.arange(1, ensemble.order + 1)[:, None]
-    jump = largest_jump((b.mean(axis=0) * powers).sum(axis=-1))
-    floors = bare * stratified_floor(plain, size), kink_floor(plain, size), 2 * (jump / size) ** 2
+    jump = 2 * (largest_jump((b.mean(axis=0) * powers).sum(axis=-1)) / size) ** 2
+    jump = np.where(bare == 0, np.minimum(jump, SMOOTH_GAP * scatter), jump)
+    floors = bare * stratified_floor(plain, size), kink_floor(plain, size), jump
     return np.asarray(np.max(floors, axis=0))
 
 
@@ -177,8 +186,16 @@ def _tail(
         hidden = np.maximum(hidden, emulation.used.mean(axis=0))
     if not hidden.any():
         return np.zeros((ensemble.outputs, ensemble.order)), np.array(False)
-    deviations = ((values - ensemble.origin[:, group]) / ensemble.unit[:, group])[..., ranked]
-    tail, heavy = unseen_tail(deviations, weights, sample.sums.size, b.mean(axis=0)[..., ranked])
+
+    def standard(responses: Array) -> Array:
+        return ((responses - ensemble.origin[:, group]) / ensemble.unit[:, group])[..., ranked]
+
+    predicted = None
+    if emulation is not None:
+        predicted = standard(emulation.responses[sample.counted])
+        predicted *= emulation.used.all(axis=0)[:, None]
+    combination = b.mean(axis=0)[..., ranked]
+    tail, heavy = unseen_tail(standard(values), weights, sample.sums.size, combination, predicted)
     return UNSEEN_SHARE * hidden[:, None] * tail, heavy
 
 

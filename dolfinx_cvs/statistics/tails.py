@@ -14,6 +14,7 @@ LARGEST_GROWTH, HEAVY_GROWTH = 0.8, 0.6
 # The inverse of a tail's index. Normal and log-normal tails show a quarter to a half of this, and
 # flatten further out, so they get less of the guess.
 SUSPECT_SLOPE = 0.4
+EXTRAPOLATION = 10.0  # how much worse a surrogate may be beyond the furthest draws than at them
 
 
 def largest_tail_index(values: Array, weights: Array | None = None) -> Array:
@@ -42,7 +43,7 @@ def largest_tail_index(values: Array, weights: Array | None = None) -> Array:
 
 
 def unseen_tail(
-    deviations: Array, weights: Array, size: int, combination: Array
+    deviations: Array, weights: Array, size: int, combination: Array, predicted: Array | None
 ) -> tuple[Array, Array]:
     """Return what the tail beyond the furthest draw may add to a weighted sum of moments.
 
@@ -55,6 +56,8 @@ def unseen_tail(
         weights: Of those draws.
         size: The number of all draws.
         combination: The weights of the models, shape ``(outputs, order, models)``.
+        predicted: The deviations as surrogates give them, which were fitted on other draws;
+            zero for an output that has none.
 
     Returns:
         That, and whether the tail is so heavy that it is a mere guess; shape ``(outputs, order)``.
@@ -77,9 +80,17 @@ def unseen_tail(
     correction = np.exp(np.minimum(short, doubt * short)[:, None] * orders)
 
     powers = furthest[:, :, None, :] ** orders[:, None]
-    left = ((combination * powers).sum(axis=-1) ** 2).sum(axis=0)
-    share = np.sqrt(left / nonzero((powers[..., 0] ** 2).sum(axis=0)))
+
+    def share_left(terms: Array) -> Array:
+        left = ((combination * terms).sum(axis=-1) ** 2).sum(axis=0)
+        return np.asarray(np.sqrt(left / nonzero((powers[..., 0] ** 2).sum(axis=0))))
+
+    share = doubt[:, None] * share_left(powers)
+    if predicted is not None:
+        guessed = np.take_along_axis(predicted, rows[..., None], axis=0)[:, :, None, :]
+        missed = EXTRAPOLATION * share_left(powers - guessed ** orders[:, None])
+        share = np.where(guessed.any(axis=(0, 3)), np.minimum(missed, share_left(powers)), share)
     # Where fewer draws are shown than were taken, the others have reached further.
     last = beyond[0, :, None] * np.abs(powers[0, ..., 0]) * (len(sizes) / size) ** (1 - growth)
     heavy = (growth > HEAVY_GROWTH) & (doubt[:, None] > 0.5)
-    return doubt[:, None] * share * correction * last * growth / (1 - growth), heavy
+    return share * correction * last * growth / (1 - growth), heavy

@@ -92,6 +92,8 @@ class Polynomial:
             floors[rows] = INDEPENDENCE * own
 
         offer([(), *(((variable, 1),) for variable in range(x.shape[1]))])
+        # A wavy response may have no term of a low degree from which to climb.
+        offer([((v, k),) for v in interacting.tolist() for k in range(2, HIGHEST_DEGREE + 1)])
         left, leverage, pick = y.copy(), np.zeros(size), 0
         best = (np.inf, 1, np.zeros_like(y))
         while len(chosen) < min(most, best[1] + PATIENCE):

@@ -14,10 +14,10 @@ from dolfinx_cvs.controls.perturbation import ArrayModel
 from dolfinx_cvs.controls.projected.outputs import ReducedOutputs
 from dolfinx_cvs.inputs import features
 from dolfinx_cvs.inputs.marginals import Marginal
+from dolfinx_cvs.models.capabilities import DIFFERENCE_STEP
 
 CACHE_VALUES = 2**17  # a megabyte, which stays in a core's own cache
 LARGE_MODEL_BLOCK = 128  # draws that share one pass over arrays that no cache holds
-DIFFERENCE_STEP = 1e-4  # in a standard normal variable; central differences then have eight digits
 
 
 class ReducedModel(ArrayModel):
@@ -98,10 +98,12 @@ class ReducedModel(ArrayModel):
         lacking = self.arrays["gradient"].T - change / (2 * DIFFERENCE_STEP)
         return np.where(np.isfinite(lacking), lacking, 0.0)
 
-    def _operator(self, variables: list[Array], count: int, name: str) -> Array | None:
+    def _operator(
+        self, variables: list[Array], count: int, name: str, step: int | slice = slice(None)
+    ) -> Array | None:
         total = None
         for q, feature in enumerate(self._layout["features"].get(name, ())):
-            array = self.arrays[f"{name} {q}"]
+            array = self.arrays[f"{name} {q}"][step]
             weights = np.broadcast_to(features.evaluate(feature, variables), (count, len(array)))
             part = weights * array if len(array) == 1 else weights @ array
             total = part if total is None else np.add(total, part, out=total)

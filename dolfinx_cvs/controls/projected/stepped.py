@@ -8,7 +8,6 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.controls.projected.model import ReducedModel
-from dolfinx_cvs.inputs import features
 
 
 class SteppedModel(ReducedModel):
@@ -51,15 +50,11 @@ class SteppedModel(ReducedModel):
         return outputs[0] if order is None else np.hstack(outputs)[:, order]
 
     def _load(self, variables: list[Array], step: int, count: int) -> Array:
-        variables, load = list(variables), np.zeros((count, self.size))
+        variables = list(variables)
         for k, value in zip(self._layout["stepped"], self.arrays["stepped"][step]):
             variables[k] = value.reshape(1, 1)
-        for q, feature in enumerate(self._layout["features"].get("load", ())):
-            array = self.arrays[f"load {q}"][step]
-            load += (
-                np.broadcast_to(features.evaluate(feature, variables), (count, len(array))) @ array
-            )
-        return load
+        load = self._operator(variables, count, "load", step)
+        return np.zeros((count, self.size)) if load is None else load
 
     def _drivers(self, name: str, theta: Array) -> Array:
         columns = [np.ones((len(theta), 1))]

@@ -17,7 +17,6 @@ from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.runtime.parallel import summed
 from dolfinx_cvs.statistics.power_sums import nonzero
 
-CANDIDATES = 8  # draws for a greedy step: each costs an assembly, and more hardly find worse ones
 GREEDY_TOLERANCE = 1e-5  # of the load; the output's error is then about its square
 MOST_ADJOINTS = 4  # outputs with their own; beyond, their vectors would crowd out the solution's
 
@@ -55,12 +54,12 @@ class StaticBasis(Basis):
         if rows:
             self._extend(np.vstack(rows), most - len(self.vectors))
 
-    def add_greedy(self, size: int) -> None:
-        """Add the solutions of the draws with the largest residuals, up to ``size`` vectors."""
+    def add_greedy(self, size: int, count: int) -> None:
+        """Add the solution for the worst of ``count`` draws, time and again, up to ``size``."""
         binding, u = self._derivatives.binding, self._solver.unknowns.function
         draws = RandomDraws(0, "greedy", binding.dimension)
         for step in range(size - len(self.vectors)):
-            candidates = draws(step * CANDIDATES, (step + 1) * CANDIDATES)
+            candidates = draws(step * count, (step + 1) * count)
             candidates = binding.inputs.without_remainders(candidates)
             residuals = [self._residual(theta) for theta in candidates]
             if max(residuals) < GREEDY_TOLERANCE:

@@ -46,6 +46,7 @@ class Strategy:
         nominal: Precondition with the nominal matrix, whose factors are then never recomputed.
         scaled: Scale each system to the nominal diagonal first.
         acceptable: The largest relative residual of a solution.
+        heir_of: A direct strategy that holds the nominal factors, which this one takes over.
     """
 
     name: str
@@ -54,6 +55,7 @@ class Strategy:
     nominal: bool = False
     scaled: bool = False
     acceptable: float = 1e-5
+    heir_of: Strategy | None = field(default=None, repr=False)
     ksp: Any = field(default=None, repr=False)
 
 
@@ -290,6 +292,7 @@ class LinearSystem:
                 strategy.ksp.setTolerances(rtol=rtol)
                 strategy.ksp.setFromOptions()
                 set_blocks(strategy.ksp, self.blocks)
+                self._inherit_factors(strategy)
             ksp = strategy.ksp
             if strategy.nominal:
                 ksp.setTolerances(rtol=rtol)
@@ -303,6 +306,15 @@ class LinearSystem:
                 ksp.solve(self._b, self._x)
                 ksp.setOperators(self.matrix)
                 transposed.destroy()
+
+    def _inherit_factors(self, strategy: Strategy) -> None:
+        donor, strategy.heir_of = strategy.heir_of, None
+        if donor is not None and donor.ksp is not None:
+            factors = donor.ksp.getPC()
+            factors.setReusePreconditioner(True)
+            factors.setOperators(self.matrix, self._nominal)
+            strategy.ksp.setPC(factors)
+            self.release(donor)
 
     def _fail(self, symptom: str) -> None:
         if not np.isfinite(self.matrix.norm()):

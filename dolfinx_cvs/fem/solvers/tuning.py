@@ -30,6 +30,9 @@ NATIVE_SOLVE_UP_TO = {1: np.inf, 2: 300_000, 3: 6_000}
 NATIVE_FACTOR_UP_TO = {1: np.inf, 2: 15_000, 3: 1_500}
 LONGER_DIRECT = 4  # times those unknowns where a sample reuses its factors, which then fit in 5 GB
 TRIALS = 3  # draws besides the nominal one; each costs a factorisation
+# From so many unknowns the trials would take a quarter of a default run, on every rank. One draw
+# then chooses the tolerance, with this margin for the others.
+ONE_TRIAL_FROM, ONE_TRIAL_MARGIN = 30_000, 10.0
 FEW_OUTPUTS = 16  # more are a curve or a field, some of whose values hardly move
 MOST_SLOPES = 32  # variables, beyond which the linear warm start costs an iteration itself
 STEP = 0.01  # in a variable, for the warm start's slope; it need only be right to a percent
@@ -203,44 +206,29 @@ def _cheaper_iteration(
     trials: Sequence[Trial],
 ) -> Strategy | None:
     """Return an iteration on the nominal factors that beats refactorising, if there is one."""
-    affordable = _affordable_iterations(system)
-    try:
-        exact = np.array([_outputs(system, system.strategy, start, trial) for trial in trials])
-    except SolverError:
-        return None
-    spread = np.abs(exact - nominal.outputs(start.nominal)).max(axis=0)
-    if len(spread) > FEW_OUTPUTS:  # a field is judged as a whole
-        spread = np.maximum(spread, 1e-3 * spread.max())
-    if not spread.all():  # an output that the trials did not move cannot vouch for a tolerance
-        return None
-    allowed = OUTPUT_ERROR * spread + 1e-13 * np.abs(exact).max(axis=0)
-
-    positive = system.diagonal.min()[1] > 0
+    affordable, positive = _affordable_iterations(system), system.diagonal.min()[1] > 0
     krylov = {"ksp_type": "gmres", "ksp_gmres_restart": 100}
     if system.symmetric and positive:
         krylov = {"ksp_type": "cg", "ksp_norm_type": "unpreconditioned"}
     options = factors | krylov | {"ksp_max_it": 3 * affordable + 1}
     strategy = Strategy("iteration on the nominal factors", options, nominal=True)
-
-    def loosest_tolerance(most: int) -> tuple[float, int] | None:
-        """Return the loosest tolerance that serves all trials, if it takes few iterations."""
-        for strategy.rtol in TOLERANCES:
-            iterations = 0
-            for trial, truth in zip(trials, exact):
-                error = np.abs(_outputs(system, strategy, start, trial) - truth)
-                iterations = max(iterations, strategy.ksp.getIterationNumber())
-                if iterations >= most:
-                    return None
-                if not (error <= allowed).all():
-                    break
-            else:
-                return strategy.rtol, iterations
-        return None
+    reference, error = system.strategy, OUTPUT_ERROR
+    if system.size >= ONE_TRIAL_FROM:
+        strategy.heir_of = reference if reference.options == factors else None
+        reference, trials, error = strategy, trials[:1], error / ONE_TRIAL_MARGIN
 
     best = None
-    for strategy.scaled in (True, False) if positive else (False,):
-        with suppress(SolverError):
-            if found := loosest_tolerance(affordable):
+    with suppress(SolverError):
+        exact = np.array([_outputs(system, reference, None, trial) for trial in trials])
+        spread = np.abs(exact - nominal.outputs(start.nominal)).max(axis=0)
+        if len(spread) > FEW_OUTPUTS:  # a field is judged as a whole
+            spread = np.maximum(spread, 1e-3 * spread.max())
+        # An output that the trials did not move cannot vouch for a tolerance.
+        scalings = ((True, False) if positive else (False,)) * bool(spread.all())
+        allowed = error * spread + 1e-13 * np.abs(exact).max(axis=0)
+        for strategy.scaled in scalings:
+            cases = list(zip(trials, exact))
+            if found := _loosest_tolerance(system, strategy, start, cases, allowed, affordable):
                 best, affordable = (strategy.scaled, found[0]), found[1]
     if best is None:
         system.release(strategy)
@@ -249,6 +237,35 @@ def _cheaper_iteration(
     return strategy
 
 
-def _outputs(system: LinearSystem, strategy: Strategy, start: WarmStart, trial: Trial) -> Array:
+def _loosest_tolerance(
+    system: LinearSystem,
+    strategy: Strategy,
+    start: WarmStart,
+    cases: Sequence[tuple[Trial, Array]],
+    allowed: Array,
+    most: int,
+) -> tuple[float, int] | None:
+    """Return the loosest tolerance that gives all trials their outputs in under ``most`` steps."""
+    hopeful = np.inf
+    for strategy.rtol in (rtol for rtol in TOLERANCES if rtol <= hopeful):
+        iterations = 0
+        for trial, truth in cases:
+            try:
+                outputs = _outputs(system, strategy, start(trial.theta), trial)
+            except SolverError:
+                return None
+            if (iterations := max(iterations, strategy.ksp.getIterationNumber())) >= most:
+                return None
+            if not (excess := (np.abs(outputs - truth) / allowed).max()) <= 1:
+                # No error falls faster than an energy's, as the square of the residual. This one
+                # may have ended a decade under its tolerance, or the next may.
+                hopeful = 10 * strategy.rtol / np.sqrt(excess)
+                break
+        else:
+            return strategy.rtol, iterations
+    return None
+
+
+def _outputs(system: LinearSystem, strategy: Strategy, guess: Array | None, trial: Trial) -> Array:
     system.load(trial.entries)
-    return trial.outputs(system.solve(trial.load, guess=start(trial.theta), strategy=strategy))
+    return trial.outputs(system.solve(trial.load, guess=guess, strategy=strategy))
