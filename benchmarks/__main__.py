@@ -12,6 +12,8 @@ STUDIES = (
     "rivals",
     "set_up",
     "examples",
+    "examples_repeated",
+    "worst_cases",
     "scaling",
     "fields",
     "allocation",

@@ -159,8 +159,7 @@ def weakest_link(*strengths, power=None):
     return strengths.min(axis=0) if power is None else (strengths**-power).sum(0) ** (-1 / power)
 
 
-# Written after the designs, the surrogates and their error bars were fixed, and not used to tune.
-UNSEEN = {
+MORE_BOXES = {
     "wing weight": BlackBox(
         wing_weight,
         [
@@ -196,5 +195,72 @@ UNSEEN = {
     ),
     "weakest link": BlackBox(
         weakest_link, [stats.weibull_min(8)] * 12, (lambda *x: weakest_link(*x, power=30),)
+    ),
+}
+
+
+def buckling(modulus, inertia, length, load, bow, amplified=True):
+    ratio = np.minimum(load * length**2 / (np.pi**2 * modulus * inertia), 0.9)
+    return bow * (1 / (1 - ratio) if amplified else 1 + 1.5 * ratio)
+
+
+def consolidation(load, modulus, coefficient, depth, terms=20):
+    roots = np.pi * (np.arange(terms)[:, None] + 0.5)
+    left = (2 / roots**2 * np.exp(-(roots**2) * coefficient / depth**2)).sum(axis=0)
+    return load * depth / modulus * (1 - left)
+
+
+def flood(flow, friction, downstream, upstream, width, power=0.6):
+    slope = (upstream - downstream) / 5000
+    return downstream + (flow / (width * friction * np.sqrt(slope))) ** power
+
+
+def wall(inside, outside, *layers, first=0):
+    return 20 / (1 / inside + 1 / outside + sum(0.05 / k for k in layers[first:]))
+
+
+def sliding(friction, weight, wind, gust, smooth=False):
+    excess = wind**2 * (1 + 0.2 * np.abs(gust)) - friction * weight
+    return np.logaddexp(0, 4 * excess) / 4 if smooth else np.maximum(excess, 0) + 0.1 * wind
+
+
+# Written after the designs, the surrogates and their error bars were fixed, and not used to tune.
+UNSEEN = {
+    "buckling": BlackBox(
+        buckling,
+        [
+            cvs.lognormal(1, 0.06),
+            cvs.lognormal(1, 0.05),
+            between(2.9, 3.1),
+            stats.gumbel_r(0.35, 0.04),
+            stats.rayleigh(),
+        ],
+        (lambda *x: buckling(*x, amplified=False),),
+    ),
+    "consolidation": BlackBox(
+        consolidation,
+        [stats.norm(100, 10), cvs.lognormal(5e3, 1.5e3), cvs.lognormal(4, 3), between(3, 5)],
+        (lambda *x: consolidation(*x, terms=1),),
+    ),
+    "flood": BlackBox(
+        flood,
+        [
+            cvs.gamma(1300, 700),
+            cvs.lognormal(30, 7),
+            stats.triang(0.5, 49, 2),
+            stats.triang(0.5, 54, 2),
+            between(295, 305),
+        ],
+        (lambda *x: flood(*x, power=0.5),),
+    ),
+    "layered wall": BlackBox(
+        wall,
+        [cvs.lognormal(8, 2), stats.weibull_min(2, 4, 20), *[cvs.lognormal(0.5, 0.3)] * 18],
+        (lambda *x: wall(*x, first=2),),
+    ),
+    "sliding": BlackBox(
+        sliding,
+        [stats.beta(8, 8), stats.norm(3, 0.2), stats.weibull_min(3), NORMAL],
+        (lambda *x: sliding(*x, smooth=True),),
     ),
 }

@@ -25,19 +25,25 @@ def unknowns(script):
     return variables.V.dofmap.index_map.size_global
 
 
+def timed_run(model, seconds, seed):
+    """Return a run of about so many seconds that sets its solver up anew, and its CPU time."""
+    with model.restore_on_exit():
+        budget = seconds / seconds_per_sample(model, model.dimension, 30)
+        if budget > 1e5:  # so few draws time the call and not the model
+            budget = seconds / seconds_per_sample(model, model.dimension, 10_000)
+    if isinstance(model, cvs.LinearModel | cvs.NonlinearModel):
+        model.close()
+    start = time.process_time()
+    result = cvs.estimate(model, budget=budget, seed=seed, progress=False)
+    return result, time.process_time() - start
+
+
 def main(arguments):
     header("example", "unknowns", "controls", "deviation of mean / variance", "CPU time", "gain")
     for name, _ in chosen(CASES, arguments):
         script = Script(name)
         script.estimate()  # compiles the forms
-        model = script.variables.model
-        with model.restore_on_exit():
-            budget = SECONDS / seconds_per_sample(model, model.dimension, 30)
-        if not isinstance(model, cvs.ScriptModel):
-            model.close()
-        start = time.process_time()
-        result = cvs.estimate(model, budget=budget, seed=1, progress=False)
-        seconds = time.process_time() - start
+        result, seconds = timed_run(script.variables.model, SECONDS, seed=1)
 
         loop = Loop(Script(name))
         reference, ours = loop.reference(POINTS), Moments.of(result)

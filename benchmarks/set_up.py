@@ -12,8 +12,8 @@ from benchmarks.problems import block, layered_soil
 TIMED = """
 from mpi4py import MPI
 import dolfinx_cvs as cvs
-from benchmarks.problems import block
-model = block(32)
+from benchmarks.problems import *
+model = {}
 MPI.COMM_WORLD.barrier()
 result = cvs.estimate(model, seed=1, progress=False)
 if MPI.COMM_WORLD.rank == 0:
@@ -45,9 +45,9 @@ def large_mesh():
     return f"{np.median(costs):.0f} solves"
 
 
-def two_ranks(runs):
+def two_ranks(model, runs):
     def timed(ranks):
-        command = ["mpirun", "-n", str(ranks), sys.executable, "-c", TIMED]
+        command = ["mpirun", "-n", str(ranks), sys.executable, "-c", TIMED.format(model)]
         printed = subprocess.run(command, capture_output=True, text=True, check=True).stdout
         return np.array(printed.split(), dtype=float)
 
@@ -65,7 +65,8 @@ def main(arguments):
         "layered soil, budget 200": lambda: rough_field(200, runs or 30),
         "layered soil, budget 1,000": lambda: rough_field(1000, runs or 10),
         "a default run with 68,921 unknowns": large_mesh,
-        "a default run on two ranks": lambda: two_ranks(runs or 3),
+        "two ranks, solves on the nominal factors": lambda: two_ranks("block(32)", runs or 3),
+        "two ranks, solves by Newton's method": lambda: two_ranks("nonlinear_flow()", runs or 3),
     }
     header("case", "measured")
     for name, case in chosen(cases, arguments):

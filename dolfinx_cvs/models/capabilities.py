@@ -86,7 +86,8 @@ class Differentiable(Model):
 class Reduction:
     """How to reduce a model; :func:`dolfinx_cvs.controls.reduced` describes the attributes.
 
-    A ``rich`` one has larger default sizes: closer and slower, which pays in a long run.
+    A ``rich`` one has larger default sizes: closer and slower, which pays in a long run. A
+    ``quick`` one searches less for its basis.
     """
 
     basis: str = "both"
@@ -95,6 +96,7 @@ class Reduction:
     size: int | None = None
     patches: int | None = None
     rich: bool = False
+    quick: bool = False
 
 
 class Reducible(Differentiable):

@@ -14,7 +14,9 @@ LARGEST_GROWTH, HEAVY_GROWTH = 0.8, 0.6
 # The inverse of a tail's index. Normal and log-normal tails show a quarter to a half of this, and
 # flatten further out, so they get less of the guess.
 SUSPECT_SLOPE = 0.4
-EXTRAPOLATION = 10.0  # how much worse a surrogate may be beyond the furthest draws than at them
+# How much worse a surrogate may be beyond the furthest draws than at them; and how many times rarer
+# than those the draws are at which it is cut off, or no longer integrated.
+EXTRAPOLATION, SURROGATE_REACH = 10.0, 100.0
 
 
 def largest_tail_index(values: Array, weights: Array | None = None) -> Array:
@@ -89,6 +91,7 @@ def unseen_tail(
     if predicted is not None:
         guessed = np.take_along_axis(predicted, rows[..., None], axis=0)[:, :, None, :]
         missed = EXTRAPOLATION * share_left(powers - guessed ** orders[:, None])
+        missed += doubt[:, None] * SURROGATE_REACH ** (growth - 1)
         share = np.where(guessed.any(axis=(0, 3)), np.minimum(missed, share_left(powers)), share)
     # Where fewer draws are shown than were taken, the others have reached further.
     last = beyond[0, :, None] * np.abs(powers[0, ..., 0]) * (len(sizes) / size) ** (1 - growth)

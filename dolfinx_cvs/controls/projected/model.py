@@ -77,7 +77,7 @@ class ReducedModel(ArrayModel):
     def _block(self, theta: Array) -> Array:
         values = self._values(theta)
         if "corrected" in self.arrays:
-            values[:, self.arrays["corrected"]] += theta @ self._correction
+            values += theta @ self._correction
         return self._outputs.picked(values)
 
     def _values(self, theta: Array) -> Array:
@@ -94,8 +94,9 @@ class ReducedModel(ArrayModel):
     def _correction(self) -> Array:
         """What the gradient of some values lacks, since the basis has no adjoints for them."""
         steps = DIFFERENCE_STEP * np.eye(self.dimension)
-        change = (self._values(steps) - self._values(-steps))[:, self.arrays["corrected"]]
-        lacking = self.arrays["gradient"].T - change / (2 * DIFFERENCE_STEP)
+        slopes = (self._values(steps) - self._values(-steps)) / (2 * DIFFERENCE_STEP)
+        corrected, lacking = self.arrays["corrected"], np.zeros_like(slopes)
+        lacking[:, corrected] = self.arrays["gradient"].T - slopes[:, corrected]
         return np.where(np.isfinite(lacking), lacking, 0.0)
 
     def _operator(

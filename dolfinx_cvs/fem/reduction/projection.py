@@ -22,8 +22,8 @@ from dolfinx_cvs.models.capabilities import Reduction
 # most vectors from sensitivities; and the size to which the greedy search fills up, with fields
 # and for a rich model or scalars alone.
 LARGEST_BASIS, ENRICHED_BASIS, RICH_BASIS = 40, 12, 18
-# Draws for a greedy step: each costs an assembly, and more hardly find worse ones. For a model of
-# the default size, so many would be a third of a short run.
+# Draws for a greedy step: each costs an assembly, and more hardly find worse ones. The second
+# number is for a short run, of which the first would make up a fifth.
 CANDIDATES, FEW_CANDIDATES = 8, 3
 PEAK_DRAWS = 24  # linearised ones, which give each point's spread to a seventh
 
@@ -71,7 +71,6 @@ def _basis(solver: LinearSolver, derivatives: FormDerivatives, reduction: Reduct
     if reduction.basis != "sensitivity":
         # Without patches a larger system costs little, and strong scalar contrasts need it.
         has_fields = any(slot.is_field for slot in derivatives.binding.slots)
-        is_modest = not (reduction.rich or size)
-        size = size or (ENRICHED_BASIS if has_fields and is_modest else RICH_BASIS)
-        basis.add_greedy(size, FEW_CANDIDATES if is_modest else CANDIDATES)
+        size = size or (ENRICHED_BASIS if has_fields and not reduction.rich else RICH_BASIS)
+        basis.add_greedy(size, FEW_CANDIDATES if reduction.quick else CANDIDATES)
     return basis
