@@ -12,8 +12,8 @@ from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.controls.selection import Choice
 from dolfinx_cvs.estimation import choose_design
 from dolfinx_cvs.estimation.cross_fit import CrossFit
-from dolfinx_cvs.estimation.loop import Planner
 from dolfinx_cvs.estimation.method import Method
+from dolfinx_cvs.estimation.moment_planner import MomentPlanner
 from dolfinx_cvs.inputs.designs import ReplicatedDesign
 from dolfinx_cvs.inputs.widening import Widening
 from dolfinx_cvs.models.responses import Layout
@@ -32,7 +32,7 @@ FREE_FIT_SECONDS = GIVEN_COST_FIT_SECONDS = 3.0
 FIT_FROM, NEARLY_OVER = 0.25, 0.99  # of a budget
 
 
-class ControlVariates(Planner):
+class ControlVariates(MomentPlanner):
     """Samples a session's models, of which the first is the high-fidelity one.
 
     Args:

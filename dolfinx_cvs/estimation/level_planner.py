@@ -11,7 +11,8 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.estimation.goals import MAX_SOLVES, MIN_COST
-from dolfinx_cvs.estimation.loop import Decision, Planner, unfinished_sizes
+from dolfinx_cvs.estimation.loop import Decision
+from dolfinx_cvs.estimation.moment_planner import MomentPlanner, unfinished_sizes
 from dolfinx_cvs.estimation.telescope import Telescope, level_groups
 from dolfinx_cvs.inputs.draws import Design
 from dolfinx_cvs.models.model import Model, as_model
@@ -30,7 +31,7 @@ NEAR_BEST_PROFIT = 0.7  # levels that gain this much of the best are doubled in 
 QUASI_RANDOM_EXPONENT = 0.6  # cost against variance, as measured on the beams; for the progress bar
 
 
-class LevelPlanner(Planner):
+class LevelPlanner(MomentPlanner):
     """Samples levels until the sampling error and the bias are both small enough.
 
     Args:

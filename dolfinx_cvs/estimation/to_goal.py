@@ -8,8 +8,9 @@ from dolfinx_cvs.controls.selection import Choice
 from dolfinx_cvs.estimation import truncation
 from dolfinx_cvs.estimation.control_variates import ControlVariates
 from dolfinx_cvs.estimation.goals import Goal
-from dolfinx_cvs.estimation.loop import Decision, unfinished_sizes
+from dolfinx_cvs.estimation.loop import Decision
 from dolfinx_cvs.estimation.method import Method
+from dolfinx_cvs.estimation.moment_planner import unfinished_sizes
 from dolfinx_cvs.estimation.next_round import NextRound
 from dolfinx_cvs.inputs.designs import REPLICATED_PILOT
 from dolfinx_cvs.sampling import costs
