@@ -1,6 +1,7 @@
 """The harder scripts of examples/: the gain on the mean, by the scatter of repeated runs.
 
-Each run takes about 5 s, set-up included; longer ones gain more.
+A run takes about 5 s, set-up included, or 10 s for a ScriptModel, whose surrogate would not pay
+sooner. Longer runs gain more.
 """
 
 import numpy as np
@@ -39,7 +40,8 @@ def main(arguments):
         script.estimate()  # compiles the forms
         loop.reference(POINTS // 4)
         model = model_of(script.variables)
-        runs = [timed_run(model, SECONDS, seed) for seed in range(arguments.runs or 30)]
+        length = SECONDS * (2 if isinstance(model, cvs.ScriptModel) else 1)
+        runs = [timed_run(model, length, seed) for seed in range(arguments.runs or 30)]
         moments, seconds = [Moments.of(r) for r, _ in runs], np.mean([s for _, s in runs])
         values, errors = (np.array([getattr(m, a) for m in moments]) for a in ("values", "errors"))
         plain = values[:, 1].mean(axis=0) * np.mean(loop.seconds) / seconds

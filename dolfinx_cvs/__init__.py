@@ -10,6 +10,9 @@ from dolfinx_cvs import controls
 from dolfinx_cvs.estimation.aggregate import aggregate
 from dolfinx_cvs.estimation.estimate import estimate
 from dolfinx_cvs.estimation.multilevel import multilevel
+from dolfinx_cvs.estimation.staged.failure import failure_probability
+from dolfinx_cvs.estimation.staged.quantiles import quantiles
+from dolfinx_cvs.estimation.staged.sobol import sobol_indices
 from dolfinx_cvs.estimation.stored import load_samples
 from dolfinx_cvs.inputs.correlated import Correlated
 from dolfinx_cvs.inputs.fields import RandomField
@@ -20,8 +23,9 @@ from dolfinx_cvs.models.function import FunctionModel
 from dolfinx_cvs.models.hierarchy import Hierarchy
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.results import former_names as _former_names
-from dolfinx_cvs.results.reliability import FailureProbability, failure_probability
+from dolfinx_cvs.results.reliability import FailureProbability
 from dolfinx_cvs.results.result import Estimate, ModelReport, MultilevelResult, Result
+from dolfinx_cvs.results.staged import Quantiles, SampledFailureProbability, SobolIndices
 from dolfinx_cvs.runtime.parallel import split
 from dolfinx_cvs.sampling.failures import SampleError
 from dolfinx_cvs.store.directory import StoreError
@@ -73,11 +77,14 @@ __all__ = [
     "MultilevelResult",
     "NonlinearModel",
     "PointValue",
+    "Quantiles",
     "RandomField",
     "Region",
     "Result",
     "SampleError",
+    "SampledFailureProbability",
     "ScriptModel",
+    "SobolIndices",
     "SolverError",
     "SquaredExponential",
     "StoreError",
@@ -95,6 +102,8 @@ __all__ = [
     "plots",
     "problems",
     "quadrature_space",
+    "quantiles",
+    "sobol_indices",
     "split",
 ]
 

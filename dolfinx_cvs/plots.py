@@ -16,7 +16,18 @@ except ImportError as error:
         "plots need Matplotlib: install this package with its extra 'plot'"
     ) from error
 
-__all__ = ["band", "convergence", "density", "failure_curve", "fidelity", "levels", "modes"]
+__all__ = [
+    "band",
+    "convergence",
+    "correlation",
+    "density",
+    "distribution",
+    "failure_curve",
+    "fidelity",
+    "levels",
+    "modes",
+    "sensitivity",
+]
 
 MOST_POINTS = 2000  # in a scatter plot; more only hide each other
 BAND_ROOM = 10.0  # a decade under a failure curve is enough to see its interval open
@@ -30,12 +41,13 @@ def _one_output(values: Any, output: int, scalar_ndim: int = 0) -> Any:
     return values[..., output] if np.ndim(values) > scalar_ndim else values
 
 
-def convergence(result: cvs.Result, ax: Any = None) -> Any:
-    """Plot each moment's relative standard error against the cost, round by round."""
+def convergence(result: Any, ax: Any = None) -> Any:
+    """Plot the relative standard errors of any run against the cost, round by round."""
     if not result.history:
         raise ValueError("this result has no rounds to plot: it comes from aggregate")
     ax = _axes(ax)
-    for name in ("mean", "variance", "third_moment", "fourth_moment")[: result.moments]:
+    names = ("mean", "variance", "third_moment", "fourth_moment", "estimate")
+    for name in (name for name in names if name in result.history[-1]):
         points = [
             (entry["equivalent_solves"], entry[name]) for entry in result.history if name in entry
         ]
@@ -78,7 +90,7 @@ def density(result: cvs.Result, ax: Any = None, *, output: int = 0) -> Any:
 
 
 def failure_curve(
-    result: cvs.Result,
+    result: cvs.Result | cvs.SampledFailureProbability,
     thresholds: Any = None,
     ax: Any = None,
     *,
@@ -87,8 +99,11 @@ def failure_curve(
 ) -> Any:
     """Plot the failure probability against the threshold, with its 95% sampling interval.
 
-    The curve is dashed where four moments do not determine the probability.
+    That of a ``Result`` is dashed where four moments do not determine the probability. A sampled
+    probability is shown at its own thresholds.
     """
+    if isinstance(result, cvs.SampledFailureProbability):
+        return _sampled_failures(result, _axes(ax))
     own_grid = thresholds is None
     if own_grid:
         reach = np.linspace(0, 4.5 if side == "above" else -3.5, 100)
@@ -114,6 +129,68 @@ def failure_curve(
     if np.any(low < limits[0] / BAND_ROOM):
         ax.set_ylim(limits[0] / BAND_ROOM, max(limits[1], np.nanmax(high)), auto=None)
     ax.set(xlabel="threshold", ylabel=f"probability of a response {side} it")
+    return ax
+
+
+def _sampled_failures(result: cvs.SampledFailureProbability, ax: Any) -> Any:
+    value, ends = np.ravel(result.value), np.reshape(result.interval(), (2, -1))
+    is_system = isinstance(result.threshold, dict) or np.size(result.threshold) != len(value)
+    x = np.array(["the system"]) if is_system else np.ravel(result.threshold)
+    order = np.argsort(x)
+    ax.errorbar(
+        x[order], value[order], np.abs(ends - value)[:, order], fmt="o-", ms=3, label="sampled"
+    )
+    ax.set(xlabel="threshold" * (not is_system), ylabel="probability of failure")
+    if value.any():
+        ax.set_yscale("log")
+    return ax
+
+
+def distribution(result: cvs.Quantiles, ax: Any = None, *, output: int = 0) -> Any:
+    """Plot the distribution function between the median and the quantiles, with its 95% band.
+
+    The axis of probabilities opens up both tails.
+    """
+    levels = np.ravel(result.levels)
+    value, error = (
+        np.reshape(a, (len(levels), -1))[:, output] for a in (result.value, result.std_error)
+    )
+    x = np.linspace(*result.span(output), 300)
+    cdf, ax = result.cdf(x), _axes(ax)
+    least = min(levels.min(), 1 - levels.max(), 0.05) / BAND_ROOM
+    middle, low, high = (
+        np.clip(_one_output(p, output, 1), least, 1 - least) for p in (cdf.value, *cdf.interval())
+    )
+    (line,) = ax.plot(x, middle)
+    ax.fill_between(x, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
+    ax.errorbar(value, levels, xerr=1.96 * error, fmt="o", ms=4, color=line.get_color())
+    ax.set(xlabel="response", ylabel="probability of a response at or under it", yscale="logit")
+    return ax
+
+
+def sensitivity(result: cvs.SobolIndices, ax: Any = None, *, output: int = 0) -> Any:
+    """Plot each input's Sobol' indices with their 95% intervals, the largest at the top."""
+    ax, places = _axes(ax), np.arange(len(result.names))
+    order = np.argsort(_one_output(result.total_order.value, output, 1))
+    for shift, label, kind in (
+        (0.2, "first order", result.first_order),
+        (-0.2, "total", result.total_order),
+    ):
+        value, error = (_one_output(a, output, 1)[order] for a in (kind.value, kind.std_error))
+        ax.barh(places + shift, value, 0.4, xerr=1.96 * error, label=label)
+    ax.set_yticks(places, np.array(result.names)[order])
+    ax.set(xlabel="share of the variance")
+    ax.legend()
+    return ax
+
+
+def correlation(result: cvs.Result, ax: Any = None) -> Any:
+    """Plot the matrix of correlations between the outputs."""
+    ax, matrix = _axes(ax), result.correlation.value
+    ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation")
+    if len(result.names) == len(matrix):
+        ax.set_xticks(range(len(matrix)), result.names)
+        ax.set_yticks(range(len(matrix)), result.names)
     return ax
 
 

@@ -4,7 +4,7 @@ import dataclasses
 import json
 import os
 from argparse import Namespace
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -14,10 +14,13 @@ from dolfinx_cvs._typing import Comm
 from dolfinx_cvs.cli.columns import aggregate_files
 from dolfinx_cvs.cli.doctor import run_checks
 from dolfinx_cvs.cli.loading import load_problem
+from dolfinx_cvs.cli.thresholds import thresholds_of
 from dolfinx_cvs.estimation.stored import stored_result
 from dolfinx_cvs.models.model import is_model
-from dolfinx_cvs.results import table
+from dolfinx_cvs.results.pages import page_of
 from dolfinx_cvs.runtime.parallel import collectively, on_root
+
+GOALS, RUN_OPTIONS = ("rtol", "atol", "budget"), ("seed", "store", "max_time", "on_failure")
 
 
 class ExitCode(IntEnum):
@@ -32,38 +35,37 @@ class ExitCode(IntEnum):
 
 def run(arguments: Namespace, comm: Comm) -> ExitCode:
     """Estimate the moments of a built-in problem or of a script's model."""
-    on_root(comm, lambda: _check_writable(arguments.json))
-    ranks = arguments.ranks_per_solve
-    team = None if ranks is None else cvs.split(comm, ranks)
-    with collectively(comm):
-        problem = load_problem(arguments.problem, team)
-
-    def given(*names: str) -> dict[str, Any]:
-        return {
-            name: getattr(arguments, name) for name in names if getattr(arguments, name) is not None
-        }
-
-    shared = given("moments", "seed", "store", "max_time", "on_failure") | {"comm": comm}
-    sizes = given("n", "m", "rtol", "atol", "budget")
-    is_pair = isinstance(problem, tuple) and len(problem) == 2 and isinstance(problem[1], Sequence)
-    model, controls = problem if is_pair else (problem, "auto")
+    model, controls = _problem(arguments, comm)
+    shared = _given(arguments, "moments", *RUN_OPTIONS) | {"comm": comm}
+    sizes = _given(arguments, "n", "m", "covariance", *GOALS)
     result: cvs.Result
     if is_model(model):
-        if given("rmse"):
+        if arguments.rmse is not None:
             raise ValueError(f"--rmse needs levels, but {arguments.problem} is one model")
-        controls = [] if arguments.no_controls else controls
-        result = cvs.estimate(model, controls, **sizes, **shared, **given("sampler"))
-    elif not (isinstance(problem, Sequence) or callable(problem)):
-        raise ValueError(
-            f"{arguments.problem} must return a model, (model, controls) or levels, not {problem!r}"
-        )
+        result = cvs.estimate(model, controls, **sizes, **shared, **_given(arguments, "sampler"))
     elif arguments.rmse is None or sizes or arguments.no_controls:
         raise ValueError(
             f"{arguments.problem} has levels: give --rmse in place of --n, --rtol or --budget"
         )
     else:
-        result = cvs.multilevel(problem, **given("rmse", "sampler"), **shared)
+        result = cvs.multilevel(model, **_given(arguments, "rmse", "sampler"), **shared)
     return on_root(comm, lambda: _present(result.to_dict(), arguments.json))
+
+
+def failure(arguments: Namespace, comm: Comm) -> ExitCode:
+    """Estimate the probability that the response passes a threshold."""
+    threshold, side = thresholds_of(arguments.above, arguments.below)
+    return _ask(cvs.failure_probability, arguments, comm, threshold=threshold, side=side)
+
+
+def quantiles(arguments: Namespace, comm: Comm) -> ExitCode:
+    """Estimate quantiles of the response."""
+    return _ask(cvs.quantiles, arguments, comm, levels=arguments.levels)
+
+
+def sobol(arguments: Namespace, comm: Comm) -> ExitCode:
+    """Estimate the share of the variance that each input causes."""
+    return _ask(cvs.sobol_indices, arguments, comm)
 
 
 def aggregate(arguments: Namespace, comm: Comm) -> ExitCode:
@@ -87,6 +89,38 @@ def doctor(arguments: Namespace, comm: Comm) -> ExitCode:
     return ExitCode.SUCCESS if healthy else ExitCode.FAILED
 
 
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: x for name, x in vars(arguments).items() if name in names and x is not None}
+
+
+def _problem(arguments: Namespace, comm: Comm) -> tuple[Any, Any]:
+    """Return a model or levels, and the controls."""
+    on_root(comm, lambda: _check_writable(arguments.json))
+    ranks = arguments.ranks_per_solve
+    team = None if ranks is None else cvs.split(comm, ranks)
+    with collectively(comm):
+        problem = load_problem(arguments.problem, team)
+    is_pair = isinstance(problem, tuple) and len(problem) == 2 and isinstance(problem[1], Sequence)
+    if is_pair and is_model(problem[0]):
+        return problem[0], [] if arguments.no_controls else problem[1]
+    if not (isinstance(problem, Sequence) or callable(problem)):
+        raise ValueError(
+            f"{arguments.problem} must return a model, (model, controls) or levels, not {problem!r}"
+        )
+    return problem, [] if arguments.no_controls else "auto"
+
+
+def _ask(
+    function: Callable[..., Any], arguments: Namespace, comm: Comm, **question: Any
+) -> ExitCode:
+    model, controls = _problem(arguments, comm)
+    if not is_model(model):
+        raise ValueError(f"{arguments.problem} has levels, and this command needs one model")
+    options = _given(arguments, *GOALS, *RUN_OPTIONS)
+    result = function(model, **question, **options, controls=controls, comm=comm)
+    return on_root(comm, lambda: _present(result.to_dict(), arguments.json))
+
+
 def _check_writable(destination: str | None) -> None:
     """Fail before a long run, not after it."""
     if destination not in (None, "-"):
@@ -98,7 +132,7 @@ def _check_writable(destination: str | None) -> None:
 
 
 def _present(result: Mapping[str, Any], destination: str | None) -> ExitCode:
-    _emit(table.as_text(result), result, destination)
+    _emit(page_of(result).text(), result, destination)
     if result["converged"]:
         return ExitCode.SUCCESS
     return ExitCode.INTERRUPTED if result["interrupted"] else ExitCode.NOT_CONVERGED

@@ -6,7 +6,7 @@ import io
 import os
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs.cli import commands
@@ -25,14 +25,14 @@ EPILOG = """exit codes:
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="dolfinx-cvs",
-        description="Moments of FEniCSx models with uncertain coefficients.",
+        description="Statistics of FEniCSx models with uncertain coefficients.",
         epilog=EPILOG,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--version", action="version", version=cvs.__version__)
     subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
     parsers = {}
-    for name in ("run", "aggregate", "report", "doctor"):
+    for name in ("run", "failure", "quantiles", "sobol", "aggregate", "report", "doctor"):
         function = getattr(commands, name)
         parsers[name] = command = subparsers.add_parser(
             name, help=function.__doc__, description=function.__doc__
@@ -46,21 +46,27 @@ def _parser() -> argparse.ArgumentParser:
             "--moments", type=int, default=2, metavar="K", help="1 to 4 (default 2)"
         )
 
+    for name in ("run", "failure", "quantiles", "sobol"):
+        _add_run_options(parsers[name].add_argument, has_rtol=name != "sobol")
+
     add = parsers["run"].add_argument
-    add("problem", metavar="PROBLEM", help=f"script.py:function, or one of {', '.join(BUILT_IN)}")
     add("--n", type=int, help="a fixed number of high-fidelity samples")
     add("--m", type=int, help="with --n, the further samples of each sampled control")
-    add("--rtol", type=float, metavar="X", help="relative standard error to reach")
-    add("--atol", type=float, metavar="X", help="absolute standard error to reach")
-    add("--budget", type=float, metavar="SOLVES", help="the most to spend")
     add("--rmse", type=float, metavar="X", help="for a problem with levels, the error to reach")
     add("--sampler", choices=("mc", "lattice", "sobol", "auto"), help="the kind of draws")
-    add("--seed", type=int, metavar="S", help="fixes the draws")
-    add("--store", metavar="DIR", help="save samples here, and resume from them")
-    add("--max-time", type=float, metavar="SECONDS", help="stop with the estimate so far")
-    add("--on-failure", choices=("stop", "retry", "skip"), help="what to do when a solve fails")
-    add("--no-controls", action="store_true", help="plain Monte Carlo")
-    add("--ranks-per-solve", type=int, metavar="R", help="ranks that share each mesh (default 1)")
+    add("--covariance", action="store_true", default=None, help="also that between the outputs")
+
+    for side in ("above", "below"):
+        parsers["failure"].add_argument(
+            f"--{side}",
+            action="append",
+            default=[],
+            metavar="[NAME=]X,...",
+            help=f"failure is a response {side} this; repeat it with names for a series system",
+        )
+    parsers["quantiles"].add_argument(
+        "--levels", type=float, nargs="+", required=True, metavar="P", help="such as 0.05 0.999999"
+    )
 
     add = parsers["aggregate"].add_argument
     add("file", metavar="FILE", help="text, .npy, .npz or .mat; one row for each sample")
@@ -89,6 +95,20 @@ def _parser() -> argparse.ArgumentParser:
 
     parsers["report"].add_argument("store", metavar="DIR", help="a store")
     return parser
+
+
+def _add_run_options(add: Callable[..., object], has_rtol: bool) -> None:
+    add("problem", metavar="PROBLEM", help=f"script.py:function, or one of {', '.join(BUILT_IN)}")
+    if has_rtol:
+        add("--rtol", type=float, metavar="X", help="relative standard error to reach")
+    add("--atol", type=float, metavar="X", help="absolute standard error to reach")
+    add("--budget", type=float, metavar="SOLVES", help="the most to spend")
+    add("--seed", type=int, metavar="S", help="fixes the draws")
+    add("--store", metavar="DIR", help="save samples here, and resume from them")
+    add("--max-time", type=float, metavar="SECONDS", help="stop with the estimate so far")
+    add("--on-failure", choices=("stop", "retry", "skip"), help="what to do when a solve fails")
+    add("--no-controls", action="store_true", help="build and use none")
+    add("--ranks-per-solve", type=int, metavar="R", help="ranks that share each mesh (default 1)")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

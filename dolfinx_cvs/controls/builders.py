@@ -113,7 +113,7 @@ def _climb(linear: ArrayModel, derivatives: Derivatives, selection: Selection) -
         return linear
     flat = np.zeros((outputs, 0, 0)), np.zeros((0, dimension))
     control = _with_logarithms(linear, "log-linear", derivatives, selection, *flat)
-    if outputs == len(derivatives.others):
+    if outputs == len(derivatives.others) or not selection.demand.wants_hessian:
         return control
     each = derivatives.solve_cost + ROW_COST * (outputs - len(derivatives.others))
     count = min(int(_hessian_allowance(control, selection) / each), MOST_DIRECTIONS)

@@ -46,6 +46,7 @@ class Demand:
         ranks: How many ranks work or wait while the controls are built.
         is_designed: Whether its draws are quasi-random, and surrogates are fitted to them.
         time_limit: The seconds that it has left.
+        wants_hessian: Whether it has any use for a second-order expansion.
     """
 
     order: int
@@ -56,6 +57,7 @@ class Demand:
     ranks: int
     is_designed: bool = False
     time_limit: float = np.inf
+    wants_hessian: bool = True
 
 
 @dataclass

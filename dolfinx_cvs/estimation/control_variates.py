@@ -9,16 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.controls.perturbation import ArrayModel
 from dolfinx_cvs.controls.selection import Choice
 from dolfinx_cvs.estimation import choose_design
+from dolfinx_cvs.estimation.between_outputs import between_outputs, check_size
 from dolfinx_cvs.estimation.cross_fit import CrossFit
+from dolfinx_cvs.estimation.fit_recipe import CHEAP_CONTROL
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.estimation.moment_planner import MomentPlanner
 from dolfinx_cvs.inputs.designs import ReplicatedDesign
 from dolfinx_cvs.inputs.widening import Widening
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results.builder import Combined
-from dolfinx_cvs.runtime.parallel import on_root
+from dolfinx_cvs.runtime.parallel import SerialComm, on_root
 from dolfinx_cvs.sampling import costs
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.tally import Tally
@@ -41,7 +44,12 @@ class ControlVariates(MomentPlanner):
         choice: The automatic choice of controls, for its notes and its nominal cost.
         fits: Whether to fit surrogates, where the draws allow it.
         limits: The most draws of each group to take from the store; by default all.
+
+    Attributes:
+        wants_correlations: Whether the result is to hold those between the outputs.
     """
+
+    wants_correlations = False
 
     def __init__(
         self,
@@ -60,6 +68,8 @@ class ControlVariates(MomentPlanner):
     def refine(self) -> None:
         """Choose the design once the scouts are in, and later keep the surrogates up to date."""
         session, design, fit = self.session, self.session.design, self._cross_fit
+        if self.wants_correlations and self.sampler.layout:
+            check_size(self.sampler.layout.size)
         if not isinstance(design, ReplicatedDesign):
             return
         if not design.chosen:
@@ -80,6 +90,27 @@ class ControlVariates(MomentPlanner):
             combined = self._method.combine(tallies, self._known(), outputs, emulate)
             self._cached = sampler.sizes, combined
         return self._cached[1]
+
+    def correlations(self) -> tuple[Array, Array] | None:
+        """Return those between the outputs, from the largest group of solves."""
+        session, combined, fit = self.session, self.combine(), self._cross_fit
+        if not self.wants_correlations:
+            return None
+        check_size(outputs := len(combined.moments.values))
+        if (
+            combined.ensemble is None
+            or not self.sampler.tallies[group := self._solved_group()].size
+        ):
+            return np.full((outputs, outputs), np.nan), np.full((outputs, outputs), np.nan)
+        sample, costs = self.sampler.tallies[group].sample(), self.costs()
+        cheap = [
+            model
+            for model, cost in zip(session.models[1:], costs[1:])
+            if (model.comm or SerialComm()).size == 1
+            and (cost <= CHEAP_CONTROL or isinstance(model, ArrayModel))
+        ]
+        thorough = (not cheap or fit.has_helped) if fit else False if cheap else None
+        return between_outputs(session, group, sample, combined.moments, cheap, thorough)
 
     def costs(self) -> Array:
         """Return each model's cost in solves, as given or as measured."""

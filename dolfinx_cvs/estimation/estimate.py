@@ -7,15 +7,19 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Comm
-from dolfinx_cvs.controls import automatic
 from dolfinx_cvs.controls.selection import Choice, Demand
 from dolfinx_cvs.estimation.choose_design import first_design
+from dolfinx_cvs.estimation.chosen_controls import (
+    automatic_controls,
+    checked_controls,
+    controls_label,
+)
 from dolfinx_cvs.estimation.fixed_sizes import FixedSizes
 from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.loop import run
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.estimation.to_goal import ToGoal
-from dolfinx_cvs.inputs.arguments import check_choice, check_whole, is_list, shown
+from dolfinx_cvs.inputs.arguments import check_choice, check_whole, is_list
 from dolfinx_cvs.inputs.designs import SAMPLERS, ReplicatedDesign
 from dolfinx_cvs.models.model import Model, as_model
 from dolfinx_cvs.results.result import Result
@@ -47,6 +51,7 @@ def estimate(
     error_bars: str = "calibrated",
     raw_moments: bool = False,
     sampler: str | None = None,
+    covariance: bool = False,
 ) -> Result:
     """Estimate the moments of a response by control variates with splitting. Collective.
 
@@ -87,6 +92,8 @@ def estimate(
             ones; ``"auto"`` for Sobol' points that are widened towards the tails and weighted.
             The default is the store's, or else ``"auto"``. It is ``"mc"`` with ``n``, with
             ``controls=[]``, with a budget for under 64 draws, and with the four arguments above.
+        covariance: Also estimate ``result.covariance`` and ``result.correlation`` between up to 500
+            outputs. They take no further solve, and no part in the tolerance.
 
     Raises:
         SampleError: If a model fails on a draw.
@@ -111,11 +118,21 @@ def estimate(
         options.check()
         method = Method.checked(moments, folds, weights, error_bars, raw_moments)
         goal = Goal.checked(rtol, atol, budget, method.order)
-        model, (given, auto) = as_model(model), _checked_controls(controls)
+        model, (given, auto) = as_model(model), checked_controls(controls)
         n, m = _checked_sizes(n, m, goal, method, given, auto)
         _check_sampler(sampler, method)
-    count = "auto" + f" and {len(given)}" * bool(given) if auto else len(given)
-    check_same(comm, n=n, m=m, goal=goal, controls=count, on_failure=on_failure)
+        if covariance and method.order < 2:
+            raise ValueError("covariance=True needs moments=2 or more")
+    count = controls_label(given, auto)
+    check_same(
+        comm,
+        n=n,
+        m=m,
+        goal=goal,
+        controls=count,
+        on_failure=on_failure,
+        covariance=bool(covariance),
+    )
 
     each = 1 + sum(control.cost or 0.0 for control in given) / (model.cost or 1.0)
     is_short = goal.budget < SMALLEST_DESIGNED_BUDGET * max(1.0, each - CHEAP_CONTROLS)
@@ -127,17 +144,21 @@ def estimate(
         if auto:
             # A stored run may be taken to a tighter tolerance, with the controls it has now.
             allowed = None if n or store or goal.spends_budget else goal.allowed
-            # A store keeps the set-up for the next job, so there it may use up the time.
-            deadline = max_time - session.elapsed if max_time and not store else np.inf
-            facts = session.setup_seconds, comm.size, session.sampler != "mc", deadline
+            facts = (
+                session.setup_seconds,
+                comm.size,
+                session.sampler != "mc",
+                session.time_for_set_up,
+            )
             demand = Demand(method.order, n or goal.budget, goal.budget, allowed, *facts)
-            choice = _automatic_controls(session, model, demand)
+            choice = automatic_controls(session, demand)
         for control in (*given, *choice.controls):
             session.add(control)
         method = _with_design(session, method, n or goal.budget)
-        if n is None:
-            return run(ToGoal(session, method, choice, auto, goal))
-        return run(FixedSizes(session, method, choice, auto, n, m))
+        shared = session, method, choice, auto
+        planner = ToGoal(*shared, goal) if n is None else FixedSizes(*shared, n, m)
+        planner.wants_correlations = bool(covariance)
+        return run(planner)
 
 
 def _with_design(session: Session, method: Method, solves: float) -> Method:
@@ -153,26 +174,6 @@ def _with_design(session: Session, method: Method, solves: float) -> Method:
         arguments = session.sampler, session.models, method.order, solves
         session.set_design(on_root(session.comm, lambda: first_design(*arguments)))
     return method.for_replicates()
-
-
-def _automatic_controls(session: Session, model: Model, demand: Demand) -> Choice:
-    """Return the store's controls, or build them."""
-    if not automatic.has_automatic_controls(model):
-        return Choice(notes=[automatic.NO_CONTROLS] * (session.sampler == "mc"))
-    if (arrays := session.load_arrays("controls")) is None:
-        with session.setting_up():
-            arrays = automatic.choose_controls(model, demand, session.comm)
-        session.save_arrays("controls", arrays)
-    return automatic.choice_from(arrays, model)
-
-
-def _checked_controls(controls: Any) -> tuple[list[Model], bool]:
-    """Return the user's own controls, and whether to add automatic ones."""
-    entries = [controls] if isinstance(controls, str) else controls
-    if not is_list(entries) or any(isinstance(c, str) and c != "auto" for c in entries):
-        raise ValueError(f"controls must be 'auto' or a list of models, not {shown(controls)}")
-    given = [as_model(control) for control in entries if not isinstance(control, str)]
-    return given, len(given) < len(entries)
 
 
 def _check_sampler(sampler: Any, method: Method) -> None:

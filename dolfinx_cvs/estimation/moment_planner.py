@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 
-from dolfinx_cvs._typing import Group
+from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.estimation import truncation
 from dolfinx_cvs.estimation.loop import Planner
 from dolfinx_cvs.models.model import Review
@@ -24,6 +24,10 @@ class MomentPlanner(Planner[Result]):
     def combine(self) -> Combined:
         """Return the estimate from the samples so far."""
 
+    def correlations(self) -> tuple[Array, Array] | None:
+        """Return those between the outputs, and their errors, if they were asked for."""
+        return None
+
     def history(self) -> list[dict[str, float]]:
         """Add the cost so far, and each moment's relative error."""
         earlier, moments = self.session.state.history, self.combine().moments
@@ -39,13 +43,10 @@ class MomentPlanner(Planner[Result]):
         pairs = None if cut_short else truncation.measure(session, self.target, solves, self.budget)
 
         def build() -> Result:
-            combined = self.combine()
+            combined, names = self.combine(), [each.name for each in session.models]
             reason = failure or ("too many draws failed" if combined.ensemble is None else None)
             circumstances = Circumstances(
-                names=[
-                    f"level {i}" if combined.levels else m.name
-                    for i, m in enumerate(session.models)
-                ],
+                names=[f"level {i}" for i in range(len(names))] if combined.levels else names,
                 layout=sampler.layout or Layout(),
                 reason=reason or self.success,
                 converged=not reason,
@@ -59,6 +60,7 @@ class MomentPlanner(Planner[Result]):
                     "setup": session.setup_seconds,
                     "sampling": float(sampler.totals()[1].sum()),
                 },
+                correlations=self.correlations(),
                 may_jump=model.may_jump,
                 notes=self.notes(),
                 reviews=[

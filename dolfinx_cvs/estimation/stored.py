@@ -10,8 +10,8 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.estimation.method import Method
+from dolfinx_cvs.estimation.staged.stored import result_so_far
 from dolfinx_cvs.estimation.telescope import Telescope, level_groups
-from dolfinx_cvs.inputs.designs import stored_design
 from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.models.responses import Layout
@@ -20,6 +20,8 @@ from dolfinx_cvs.statistics.ensemble import plain_subset
 from dolfinx_cvs.statistics.tally import Batch
 from dolfinx_cvs.store.directory import Store, StoreError
 from dolfinx_cvs.store.state import RunState
+
+UNFINISHED = "the run has not ended; this is the estimate so far"
 
 
 @dataclass(frozen=True)
@@ -69,13 +71,19 @@ def load_samples(
     parts, saved = [np.empty((0, dimension))], []
     for group, by_draw in sorted(found.items(), key=lambda item: (-len(item[0]), item[0])):
         if numbers := sorted(by_draw):
-            draws = stored_design(manifest).draws(manifest["seed"], group, dimension)
+            draws = opened.design().draws(manifest["seed"], group, dimension)
             parts.append(draws(0, numbers[-1] + 1)[numbers])
             saved += [by_draw[i] for i in numbers]
     theta = np.vstack(parts)
     values, weights = (np.array([row[column] for row in saved]) for column in (0, 1))
     if not manifest.get("shape") and values.shape[1:] in ((), (1,)):
         values = values.ravel()
+    if "question" in manifest:
+        placed = f"{manifest['driver']} places its draws where they serve it"
+        if weighted:
+            raise ValueError(f"these draws have no weights, since {placed}")
+        warnings.warn(f"these draws do not have the inputs' distribution: {placed}", stacklevel=2)
+        return StoredSamples(theta, values)
     if weighted:
         return StoredSamples(theta, values, np.where(weights == 0, 1.0, weights))
     plain = plain_subset(weights)
@@ -102,6 +110,8 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     done = store.load(store.plan, order, folds)[1]
     limits = {g: next(iter(done[g].missing(size)), (size,))[0] for g, size in store.plan.items()}
     tallies = store.load(limits, order, folds)[0]
+    if "question" in manifest:
+        return result_so_far(store, tallies, UNFINISHED)
     models = [manifest["models"][str(i)] for i in range(len(manifest["models"]))]
     names = [model["name"] for model in models]
     outputs = max((t.sample().sums.shift.shape[1] for t in tallies.values() if t.size), default=1)
@@ -127,7 +137,7 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     circumstances = Circumstances(
         names,
         store.layout or Layout((outputs,) if outputs > 1 else ()),
-        "the run has not ended; this is the estimate so far",
+        UNFINISHED,
         converged=False,
         seed=manifest["seed"],
         reviews=[Review(**models[combined.target].get("review", {}))],

@@ -71,6 +71,22 @@ class BoundModel(Model):
         """Flag the variables of scalars with two bounds."""
         return self._binding.inputs.bounded_variables()
 
+    def input_groups(self) -> list[tuple[str, slice]]:
+        """Return the name and the variables of each law."""
+        return self._binding.inputs.groups
+
+    def named_inputs(self, theta: Array) -> dict[str, Any]:
+        """Return each scalar's value for one draw, and a copy of each Function that has a field."""
+        binding, named = self._binding, {}
+        with self.restore_on_exit():
+            binding.assign(smooth := binding.inputs.without_remainders(theta))
+            for slot in binding.slots:
+                if slot.is_field:
+                    named[slot.name] = slot.coefficient.copy()
+                else:
+                    named[slot.name] = slot.input.values(smooth, slot.modes, slot.points).item()
+        return named
+
     def named_shapes(self) -> NamedShapes:
         """Return the named outputs, if there are any."""
         return self._outputs.named_shapes() if self._outputs else {}

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.inputs.draws import DESIGNS, Design, Draws, RandomDraws
+from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.inputs.nets import ScrambledSobol, ShiftedLattice
 from dolfinx_cvs.inputs.widening import Widening
 
@@ -97,6 +98,9 @@ class ReplicatedDesign:
 
     def _is_restrained(self, group: Group) -> bool:
         return not set(group) <= set(self.sturdy)
+
+
+AnyDesign: TypeAlias = Design | ReplicatedDesign | ListedDesign
 
 
 def stored_design(manifest: Mapping[str, Any]) -> Design | ReplicatedDesign:

@@ -36,6 +36,7 @@ class FunctionModel(Model):
         comm: The ranks that call ``f`` together, with the same rows, as they must if it solves on a
             mesh that they share. All must return the same response. By default each rank calls
             ``f`` alone.
+        input_names: What Sobol' indices and a design point call each entry of ``inputs``.
 
     Examples:
         >>> from scipy.stats import uniform
@@ -54,6 +55,7 @@ class FunctionModel(Model):
         name: str | None = None,
         batch_size: int | None = None,
         comm: Comm | None = None,
+        input_names: Sequence[str] | None = None,
     ) -> None:
         if not callable(f):
             raise TypeError(f"f must be a function, not {shown(f)}")
@@ -64,11 +66,13 @@ class FunctionModel(Model):
         self.f = f
         self.inputs = list(inputs)
         self._inputs = RandomInputs()
-        for i, law in enumerate(self.inputs):
+        self._columns: dict[str, slice] = {}
+        for label, law in zip(_checked_input_names(input_names, len(self.inputs)), self.inputs):
             if isinstance(law, Real):
                 self._inputs.add_number(law)
             else:
-                self._inputs.add(law, f"input {i}")
+                start = len(self._inputs.inputs)
+                self._columns[label] = slice(start, start + len(self._inputs.add(law, label)))
         self._physical = self._inputs.scalars()
         self._named: NamedShapes = {}
         name = name or getattr(f, "__name__", "function").replace("<lambda>", "function")
@@ -99,6 +103,15 @@ class FunctionModel(Model):
         """Flag the variables of scalars with two bounds."""
         return self._inputs.bounded_variables()
 
+    def input_groups(self) -> list[tuple[str, slice]]:
+        """Return the name and the variables of each law."""
+        return self._inputs.groups
+
+    def named_inputs(self, theta: Array) -> dict[str, Any]:
+        """Return each law's value for one draw: a number, or an array for a correlated group."""
+        values = {name: self.physical(theta)[columns] for name, columns in self._columns.items()}
+        return {name: x if len(x) > 1 else float(x[0]) for name, x in values.items()}
+
     def named_shapes(self) -> NamedShapes:
         """Return the entries of the dict that ``f`` returns, once it has returned one."""
         return self._named
@@ -124,3 +137,15 @@ class FunctionModel(Model):
         if shapes != self._named:
             raise ShapeError(f"{self.name} returned the outputs {shapes} after {self._named}")
         return np.column_stack([parts[key] for key in self._named])
+
+
+def _checked_input_names(names: Any, count: int) -> list[str]:
+    if names is None:
+        return [f"input {i}" for i in range(count)]
+    texts: list[Any] = list(names) if is_list(names) else [None]
+    if (
+        not all(isinstance(text, str) for text in texts)
+        or not len(texts) == len(set(texts)) == count
+    ):
+        raise ValueError(f"input_names must be {count} different strings, not {shown(names)}")
+    return texts

@@ -136,6 +136,14 @@ class Model(ABC):
         """Flag the variables that stand for an input with two bounds, and so without tails."""
         return np.zeros(self.dimension, dtype=bool)
 
+    def input_groups(self) -> list[tuple[str, slice]]:
+        """Return the name and the variables of each scalar, field or correlated group."""
+        return [(f"variable {i}", slice(i, i + 1)) for i in range(self.dimension)]
+
+    def named_inputs(self, theta: Array) -> dict[str, Any]:
+        """Return the physical values of one draw, by name. Collective on the model's ranks."""
+        return {name: float(theta[part.start]) for name, part in self.input_groups()}
+
     def named_shapes(self) -> NamedShapes:
         """Return the named outputs, if there are any. Code must have run once to show them."""
         return {}
@@ -187,6 +195,12 @@ class _OneOutput(Model):
 
     def bounded_variables(self) -> Array:
         return self._model.bounded_variables()
+
+    def input_groups(self) -> list[tuple[str, slice]]:
+        return self._model.input_groups()
+
+    def named_inputs(self, theta: Array) -> dict[str, Any]:
+        return self._model.named_inputs(theta)
 
     def field_nodes(self) -> NodesByName:
         nodes = self._model.field_nodes().get(self._output)

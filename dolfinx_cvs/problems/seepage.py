@@ -91,6 +91,7 @@ def dam(case: int = 1, *, refinement: float = 1.0, degree: int = 2, comm: Any = 
         for k, means, cov in zip((kx, ky), ((5e-7, 5e-6), (2e-7, 2e-6)), covs[case])
     }
     head = fem.Constant(mesh, 8.5)
+    head.name = "head"
     if case != 3:
         parameters[head] = stats.uniform(7, 3)
     return _seepage("dam", ufl.as_matrix([[kx, 0], [0, ky]]), head, 10.0, degree, parameters)

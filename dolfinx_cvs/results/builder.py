@@ -55,6 +55,7 @@ class Circumstances:
         may_jump: Whether an output that has been constant may yet move.
         notes: What to say first, such as which controls were chosen.
         reviews: What else there is to say, in order.
+        correlations: Those between the outputs, and their errors, if they were asked for.
     """
 
     names: list[str]
@@ -70,6 +71,7 @@ class Circumstances:
     may_jump: bool = True
     notes: list[str] = field(default_factory=list)
     reviews: list[Review] = field(default_factory=list)
+    correlations: tuple[Array, Array] | None = None
 
 
 def build_result(tallies: Mapping[Group, Tally], combined: Combined, run: Circumstances) -> Result:
@@ -111,6 +113,7 @@ def build_result(tallies: Mapping[Group, Tally], combined: Combined, run: Circum
         _moments=moments,
         _shape=run.layout.shape,
         _named=run.layout.named,
+        _correlations=run.correlations,
         _target=combined.target,
         _paired=diagnosis.paired(ensemble, run.names) if ensemble else {},
         converged=run.converged,

@@ -28,5 +28,6 @@ def with_round(
 
 def precision_text(entry: Mapping[str, float]) -> str:
     """Return an entry as the progress report shows it."""
-    errors = (f"{n.split('_')[0]} {100 * entry[n]:.2g}%" for n in MOMENT_NAMES if n in entry)
-    return "error of " + ", ".join(errors)
+    names = [name for name in (*MOMENT_NAMES, "estimate") if name in entry]
+    errors = (f"{n.split('_')[0]} {100 * entry[n]:.2g}%" for n in names)
+    return ("error of " + ", ".join(errors)) * bool(names)

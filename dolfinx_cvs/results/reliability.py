@@ -18,7 +18,7 @@ from dolfinx_cvs.statistics.quantile_band import QuantileBand, shape_of
 LARGEST_SKEWNESS = 1.0
 KURTOSIS_RANGE = (2.0, 6.0)
 
-REMEDY = "count failures instead, with estimate on their indicator or with a reduced model"
+REMEDY = "sample the failures instead, with failure_probability(model, threshold)"
 
 
 @dataclass(frozen=True)
@@ -42,8 +42,8 @@ class ReliabilityIndex(Estimate):
 class FailureProbability(Estimate):
     """An :class:`Estimate` of a failure probability; arrays for several thresholds or outputs.
 
-    The error bar covers sampling alone, not the error of describing a distribution by four moments.
-    Intervals are lopsided in a far tail, so use :meth:`interval` there and not ``std_error``.
+    From four moments, the error bar covers sampling alone, not the error of describing a
+    distribution by them. Intervals are then lopsided in a far tail, so use :meth:`interval` there.
 
     Attributes:
         reliability_index: The :class:`Estimate` of ``beta``, with ``value = Phi(-beta)``.
@@ -73,26 +73,14 @@ class FailureProbability(Estimate):
         }
 
 
-def failure_probability(
-    result: Result, threshold: Any, *, side: str = "above"
-) -> FailureProbability:
-    """Return the probability that the response passes a threshold, by the fourth-moment method.
-
-    Its warnings are also issued as Python warnings, on rank 0. They cannot reveal a bound or a
-    second failure mode that is too rare to show in the moments or the samples.
-
-    Args:
-        result: A result with ``moments=4``.
-        threshold: A number, or an array for a curve. For a vector response, the outputs are the
-            last axis of the answer.
-        side: Whether failure is a response ``"above"`` or ``"below"`` the threshold.
-
-    References:
-        Acevedo, Zhang, Valdebenito and Faes, "Reliability analysis combining method of moments
-        with control variates".
-    """
-    _check_arguments(result, side)
-    thresholds = _checked_thresholds(threshold)
+def from_moments(result: Result, threshold: Any, side: str) -> FailureProbability:
+    """Return the probability by the fourth-moment method, and issue its warnings on rank 0."""
+    check_side(side)
+    if result.moments < 4:
+        raise ValueError(
+            f"the fourth-moment method needs a result with moments=4, not {result.moments}"
+        )
+    thresholds = checked_thresholds(threshold)
     band = QuantileBand.fit(result._moments)
     level = _standardised(result, thresholds[..., None])
     u = band.cubic.invert(level)
@@ -102,7 +90,7 @@ def failure_probability(
     doubtful, doubts = _doubts(result, band, thresholds, level, u)
     found = _inherited_warnings(result) + doubts
     for message in found if result._prints else ():
-        warnings.warn(message, stacklevel=2)
+        warnings.warn(message, stacklevel=3)
     value, error, beta, beta_error, doubtful = (
         shaped(array, thresholds.shape + result._shape)
         for array in (ndtr(-beta), error, beta, beta_error, doubtful)
@@ -113,21 +101,14 @@ def failure_probability(
     )
 
 
-def _check_arguments(result: Any, side: Any) -> None:
-    if not isinstance(result, Result):
-        raise TypeError(
-            "result must be a Result, as from estimate(model, moments=4), "
-            f"not {type(result).__name__}"
-        )
+def check_side(side: Any) -> None:
+    """Check the name of a side of a threshold."""
     if not isinstance(side, str) or side not in ("above", "below"):
         raise ValueError(f"side must be 'above' or 'below', not {shown(side)}")
-    if result.moments < 4:
-        raise ValueError(
-            f"the fourth-moment method needs a result with moments=4, not {result.moments}"
-        )
 
 
-def _checked_thresholds(threshold: Any) -> Array:
+def checked_thresholds(threshold: Any) -> Array:
+    """Return finite thresholds as an array."""
     thresholds = check_numbers(
         "threshold", threshold, "a real number or a rectangular array of them"
     )

@@ -144,6 +144,7 @@ class Result:
     _nodes: dict[str | None, FieldNodes] = field(default_factory=dict)
     _prints: bool = True
     _named: NamedShapes = field(default_factory=dict, kw_only=True)
+    _correlations: tuple[Array, Array] | None = field(default=None, kw_only=True)
     truncation: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
     held_fixed: list[str] = field(default_factory=list, kw_only=True)
 
@@ -166,9 +167,10 @@ class Result:
 
         Its costs, correlations, history, multilevel bias and warnings are those of the whole run.
         """
-        place = place_of(self._named, name)
+        place, between = place_of(self._named, name), self._correlations
         return dataclasses.replace(
             self,
+            _correlations=between and (between[0][place, place], between[1][place, place]),
             _moments=self._moments.of_outputs(place),
             _shape=self._named[name],
             _named={},
@@ -193,6 +195,27 @@ class Result:
     def n(self) -> int:
         """The number of high-fidelity samples."""
         return self.models[self._target].samples
+
+    @property
+    def correlation(self) -> Estimate:
+        """The matrix of correlations between the outputs, from ``covariance=True``."""
+        if self._correlations is None:
+            raise AttributeError("covariances and correlations need estimate(..., covariance=True)")
+        return Estimate(*self._correlations)
+
+    @property
+    def covariance(self) -> Estimate:
+        """The matrix of covariances: ``correlation`` times the products of the ``std``."""
+        value, error = self.correlation.value, self.correlation.std_error
+        std, std_error = (np.ravel(array) for array in (self.std.value, self.std.std_error))
+        products = np.outer(std, std)
+        # The two parts come from the same solves, so their errors count as correlated by a half.
+        own, scales = (
+            error * products,
+            np.abs(value) * (np.outer(std, std_error) + np.outer(std_error, std)),
+        )
+        value, error = value * products, np.sqrt(own**2 + own * scales + scales**2)
+        return Estimate(*(np.where(products == 0, 0.0, matrix) for matrix in (value, error)))
 
     @property
     def paired_samples(self) -> dict[str, Array]:
@@ -237,6 +260,9 @@ class Result:
             name: self._estimate(name).to_dict() if order <= self.moments else None
             for name, order in ORDER_NEEDED.items()
         }
+        if self._correlations is not None:
+            estimates["covariance"] = self.covariance.to_dict()
+            estimates["correlation"] = self.correlation.to_dict()
         public = {name: value for name, value in vars(self).items() if not name.startswith("_")}
         public["groups"] = [{"models": group, "samples": n} for group, n in self.groups.items()]
         public["outputs"] = [
@@ -247,7 +273,7 @@ class Result:
 
     def table(self) -> str:
         """Return the table that ``print`` shows, on any rank."""
-        return table.as_text(self.to_dict())
+        return table.of_moments(self.to_dict()).text()
 
     def __str__(self) -> str:
         """Return the table on rank 0, and nothing on the others, so that it is printed once."""
@@ -263,7 +289,7 @@ class Result:
         return dataclasses.replace(self)
 
     def _repr_html_(self) -> str:
-        return table.as_html(self.to_dict())
+        return table.of_moments(self.to_dict()).html()
 
     def _estimate(self, name: str) -> Estimate:
         p, moments = ORDER_NEEDED[name], self._moments

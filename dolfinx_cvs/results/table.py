@@ -1,16 +1,20 @@
 """A result as a table, for terminals and notebooks. It works from ``Result.to_dict()``."""
 
+from __future__ import annotations
+
 import html
 import math
 import textwrap
-from collections.abc import Mapping
-from itertools import product
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import combinations, product
 from typing import Any, TypeAlias
 
 import numpy as np
 
 Rows: TypeAlias = list[list[str]]
 
+HEADER = ["", "estimate", "std error", "relative", "95% interval"]
 STATISTICS = ("mean", "variance", "third_moment", "fourth_moment", "std", "skewness", "kurtosis")
 LISTED_OUTPUTS = 4  # more would push the table off a terminal's screen
 
@@ -42,19 +46,35 @@ def _shown_outputs(result: Mapping[str, Any]) -> list[list[tuple[int, str]]]:
     return blocks
 
 
-def _statistics(result: Mapping[str, Any]) -> Rows:
-    rows = [["", "estimate", "std error", "relative", "95% interval"]]
-    for block, name in product(_shown_outputs(result), filter(result.get, STATISTICS)):
-        entry = result[name]
-        columns = (entry["value"], entry["std_error"], entry["relative_error"], *entry["interval"])
-        outputs = np.array(columns, dtype=float).reshape(5, -1).T
-        for i, label in block:
-            value, error, relative, low, high = outputs[i]
-            interval = f"{rounded(low, error)} to {rounded(high, error)}"
-            percent = _number(100 * relative, ".2g" if relative < 0.1 else ".0f") + "%"
-            title = name.replace("_", " ").join(label.rsplit("{}", 1))
-            rows.append([title, rounded(value, error), _number(error, ".2g"), percent, interval])
+def estimate_rows(entry: Mapping[str, Any], labels: Iterable[tuple[int, str]]) -> Rows:
+    """Return the rows of some values of an estimate, which are counted as if it were flat."""
+    columns = (entry["value"], entry["std_error"], entry["relative_error"], *entry["interval"])
+    values, rows = np.array(columns, dtype=float).reshape(5, -1).T, []
+    for i, label in labels:
+        value, error, relative, low, high = values[i]
+        interval = f"{rounded(low, error)} to {rounded(high, error)}"
+        percent = _number(100 * relative, ".2g" if relative < 0.1 else ".0f") + "%"
+        rows.append([label, rounded(value, error), _number(error, ".2g"), percent, interval])
     return rows
+
+
+def _statistics(result: Mapping[str, Any]) -> Rows:
+    rows = [HEADER]
+    for block, name in product(_shown_outputs(result), filter(result.get, STATISTICS)):
+        labels = ((i, name.replace("_", " ").join(label.rsplit("{}", 1))) for i, label in block)
+        rows += estimate_rows(result[name], labels)
+    return rows
+
+
+def _correlations(result: Mapping[str, Any]) -> list[Rows]:
+    """Return the table of the correlations between the outputs that are shown, if there is one."""
+    shown = [entry for block in _shown_outputs(result) for entry in block]
+    if "correlation" not in result or len(shown) < 2:
+        return []
+    size = len(result["correlation"]["value"])
+    names = {i: label.replace(": {}", "").replace("{} ", "output ") for i, label in shown}
+    pairs = ((i * size + j, f"{names[i]}, {names[j]}") for i, j in combinations(names, 2))
+    return [[["correlation", *HEADER[1:]], *estimate_rows(result["correlation"], pairs)]]
 
 
 def _models(result: Mapping[str, Any]) -> Rows:
@@ -81,13 +101,20 @@ def _models(result: Mapping[str, Any]) -> Rows:
     ]
 
 
-def _remarks(result: Mapping[str, Any]) -> list[str]:
+def remarks(result: Mapping[str, Any], own: list[str]) -> list[str]:
+    """Return the lines under the tables: how the run ended, some others, notes and warnings."""
     effort = f"{result['equivalent_solves']:,.0f} equivalent solves"
     if result["timings"].get("wall"):
         effort += f" in {result['timings']['wall']:,.1f} s"
     if result["seed"] is not None:
         effort += f", seed {result['seed']}"
-    lines = [f"{'Done' if result['converged'] else 'NOT CONVERGED'}: {result['reason']}; {effort}."]
+    outcome = f"{'Done' if result['converged'] else 'NOT CONVERGED'}: {result['reason']}; {effort}."
+    notes = (f"Note: {note}." for note in result["notes"])
+    return [outcome, *own, *notes, *(f"Warning: {warning}." for warning in result["warnings"])]
+
+
+def _about_moments(result: Mapping[str, Any]) -> list[str]:
+    lines = []
     sizes = {f"values of {o['name']}": np.prod(o["shape"]) for o in result.get("outputs", [])}
     for what, size in (sizes or {"outputs": np.size(result["mean"]["value"])}).items():
         if size > LISTED_OUTPUTS:
@@ -98,8 +125,7 @@ def _remarks(result: Mapping[str, Any]) -> list[str]:
         )
         errors = f"RMSE {_number(result['rmse'], '.2g')}, bias {_number(result['bias'], '.2g')}"
         lines.append(f"{errors}; {rates}.")
-    lines += [f"Note: {note}." for note in result["notes"]]
-    return lines + [f"Warning: {warning}." for warning in result["warnings"]]
+    return lines
 
 
 def aligned(rows: Rows) -> str:
@@ -110,20 +136,32 @@ def aligned(rows: Rows) -> str:
     )
 
 
-def as_text(result: Mapping[str, Any]) -> str:
-    """Return the table for a terminal."""
-    remarks = (textwrap.fill(line, 100, subsequent_indent="  ") for line in _remarks(result))
-    return "\n\n".join([aligned(_statistics(result)), aligned(_models(result)), "\n".join(remarks)])
+def of_moments(result: Mapping[str, Any]) -> Page:
+    """Return the tables and the remarks of a :class:`Result`."""
+    tables = [_statistics(result), *_correlations(result), _models(result)]
+    return Page(tables, remarks(result, _about_moments(result)))
 
 
-def as_html(result: Mapping[str, Any]) -> str:
-    """Return the table for a notebook."""
+@dataclass(frozen=True)
+class Page:
+    """Some tables, each beginning with its header, and the lines under them."""
 
-    def row(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+    tables: list[Rows]
+    remarks: list[str]
 
-    tables = (
-        "<table>" + row(header, "th") + "".join(row(cells, "td") for cells in body) + "</table>"
-        for header, *body in (_statistics(result), _models(result))
-    )
-    return "".join([*tables, *(f"<p>{html.escape(line)}</p>" for line in _remarks(result))])
+    def text(self) -> str:
+        """Return it for a terminal."""
+        lines = (textwrap.fill(line, 100, subsequent_indent="  ") for line in self.remarks)
+        return "\n\n".join([*map(aligned, self.tables), "\n".join(lines)])
+
+    def html(self) -> str:
+        """Return it for a notebook."""
+
+        def row(cells: list[str], tag: str) -> str:
+            return "<tr>" + "".join(f"<{tag}>{html.escape(c)}</{tag}>" for c in cells) + "</tr>"
+
+        tables = (
+            "<table>" + row(header, "th") + "".join(row(cells, "td") for cells in body) + "</table>"
+            for header, *body in self.tables
+        )
+        return "".join([*tables, *(f"<p>{html.escape(line)}</p>" for line in self.remarks)])

@@ -14,8 +14,9 @@ from itertools import pairwise
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
-from dolfinx_cvs.inputs.designs import ReplicatedDesign
-from dolfinx_cvs.inputs.draws import Design, Draws
+from dolfinx_cvs.inputs.designs import AnyDesign, ReplicatedDesign
+from dolfinx_cvs.inputs.draws import Draws
+from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.models.errors import ShapeError
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.models.responses import Layout
@@ -89,7 +90,7 @@ class Sampler:
         self,
         evaluator: Evaluator,
         comm: Comm,
-        design: Design | ReplicatedDesign,
+        design: AnyDesign,
         order: int,
         folds: int,
         interrupts: Interrupts,
@@ -233,7 +234,7 @@ class Sampler:
                 self._progress.update(work + (first - start) * cost)
                 begin = time.perf_counter()
                 theta, weights = draws(first, min(first + size, stop)), None
-                if isinstance(self._design, ReplicatedDesign):
+                if isinstance(self._design, ReplicatedDesign | ListedDesign):
                     # From one rank, so that all of a team agree on which failures to skip.
                     weights = team.bcast(self._design.weights(group, first, theta))
                 drawing = time.perf_counter() - begin

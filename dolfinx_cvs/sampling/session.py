@@ -16,8 +16,9 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.arguments import check_choice, shown
-from dolfinx_cvs.inputs.designs import ReplicatedDesign, stored_design
-from dolfinx_cvs.inputs.draws import DESIGNS, Design, RandomDraws
+from dolfinx_cvs.inputs.designs import AnyDesign, ReplicatedDesign, stored_design
+from dolfinx_cvs.inputs.draws import DESIGNS, RandomDraws
+from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.models.agreement import check_ranks_agree
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.clock import working_time
@@ -109,7 +110,7 @@ class Session:
             asked = {"seed": given, **settings, "sampler": options.sampler, "generator": generator}
             chosen = self._with_store(lambda store: store.open(asked, chosen))
         self.seed, self.sampler = int(chosen["seed"]), str(chosen["sampler"])
-        self.design: Design | ReplicatedDesign = (
+        self.design: AnyDesign = (
             stored_design(chosen)
             if "design" in chosen
             else DESIGNS.get(self.sampler, DESIGNS["mc"])
@@ -129,6 +130,12 @@ class Session:
     def has_time_limit(self) -> bool:
         """Whether the run may be cut short by ``max_time``."""
         return self._options.max_time is not None
+
+    @property
+    def time_for_set_up(self) -> float:
+        """The seconds that are left, unless a store will keep the set-up for the next job."""
+        limit = self._options.max_time
+        return limit - self.elapsed if limit and self._store is None else np.inf
 
     @property
     def skips_failures(self) -> bool:
@@ -183,6 +190,11 @@ class Session:
         """Make the draws from now on in this way."""
         self.design = design
         self._with_store(lambda store: store.set_design(design.to_json()))
+
+    def list_draws(self, design: ListedDesign, question: Mapping[str, Any]) -> None:
+        """Take the draws from a list, which a planner fills to answer a question."""
+        self.design = design
+        self._with_store(lambda store: store.set_question(question))
 
     def resume(self, order: int, folds: int, limits: Mapping[Group, int] | None = None) -> Sampler:
         """Return a sampler with the saved draws below ``limits``, by default of all models."""

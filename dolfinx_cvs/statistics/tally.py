@@ -14,6 +14,7 @@ from dolfinx_cvs.statistics.weighted_sums import WeightedSums
 # Draws are summed in blocks: large enough to hide Python's overhead, and of at most 16 MB.
 BUFFER_DRAWS = 2**14
 BUFFER_VALUES = 2**21
+KEEP_ALL = 0  # as an order: no moment is wanted, but every response
 
 
 @dataclass
@@ -98,7 +99,8 @@ class Tally:
             columns.append(weights)
             self._scouts += int((~np.isnan(values[weights == 0, 0, 0])).sum())
         weighted_solves = weights is not None and 0 in piece.group
-        if (room := preview_size(values.shape[1], values.shape[2], weighted_solves) - start) > 0:
+        room = preview_size(values.shape[1], values.shape[2], weighted_solves) - start
+        if (room := len(values) if self.order == KEEP_ALL else room) > 0:
             kept = None if weights is None else weights[:room].copy()
             self._first.append((start, values[:room].copy(), kept))
         self._buffer.append(tuple(columns))

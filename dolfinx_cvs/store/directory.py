@@ -10,12 +10,13 @@ import dataclasses
 import errno
 import fcntl
 import io
+import itertools
 import json
 import os
 import time
 import uuid
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,19 +25,28 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.inputs.arguments import shown
+from dolfinx_cvs.inputs.designs import AnyDesign, stored_design
+from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.statistics.tally import Batch, Summary, Tally
 from dolfinx_cvs.store import records
 from dolfinx_cvs.store.ranges import Ranges
 
 FORMAT = "dolfinx_cvs store"
-# A store has the lowest version that can hold it. The second adds weighted draws.
-PLAIN_VERSION, VERSION = 1, 2
+# A store has the lowest version that can hold it. The second adds weighted draws, and the third
+# draws that are listed round by round.
+PLAIN_VERSION, WEIGHTED_VERSION, VERSION = 1, 2, 3
+ROUND_FILE, STAGE_FILE = "round_{}", "stage_{}"
 SYNC_SECONDS = 10.0  # the most work that a power cut loses; syncing each batch would slow the run
 
 
 class StoreError(RuntimeError):
     """A store cannot be used, or cannot be written."""
+
+
+def saved_rounds(load: Callable[[str], Any]) -> list[dict[str, Array]]:
+    """Return the arrays of every round of listed draws, given a way to load arrays by name."""
+    return list(itertools.takewhile(bool, (load(ROUND_FILE.format(i)) for i in itertools.count())))
 
 
 class Store:
@@ -65,7 +75,7 @@ class Store:
             raise StoreError(f"{self.path} is not a readable store: {file}: {error}") from error
         if not isinstance(self.manifest, dict) or self.manifest.get("format") != FORMAT:
             raise StoreError(f"{file} does not belong to a {FORMAT}")
-        if self.manifest.get("version") not in (PLAIN_VERSION, VERSION):
+        if self.manifest.get("version") not in (PLAIN_VERSION, WEIGHTED_VERSION, VERSION):
             raise StoreError(
                 f"the store {self.path} has format version {self.manifest.get('version')}, "
                 f"and this release reads up to version {VERSION}: upgrade dolfinx_cvs"
@@ -133,7 +143,20 @@ class Store:
 
     def set_design(self, design: Mapping[str, Any]) -> None:
         """Note how weighted draws are made, before any is saved."""
-        self.update(version=VERSION, design=design)
+        self.update(version=WEIGHTED_VERSION, design=design)
+
+    def set_question(self, question: Mapping[str, Any]) -> None:
+        """Note what listed draws are placed for, before any is saved."""
+        self.update(version=VERSION, question=question)
+
+    def design(self) -> AnyDesign:
+        """Return the design of the saved draws."""
+        if "question" not in self.manifest:
+            return stored_design(self.manifest)
+        design = ListedDesign(self.manifest["models"]["0"]["dimension"])
+        for arrays in saved_rounds(self.load_arrays):
+            design.extend(arrays["theta"], arrays["stakes"])
+        return design
 
     def extend_plan(self, sizes: Mapping[Group, int], **entries: Any) -> None:
         """Note sizes before they are sampled, so that a later run can finish them."""

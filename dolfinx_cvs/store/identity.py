@@ -1,5 +1,6 @@
 """Whether the models of a run are those that a store was made with."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from typing import Any
@@ -7,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.inputs.designs import stored_design
 from dolfinx_cvs.models.comparison import close, has_ties, is_noise, same_responses
 from dolfinx_cvs.models.fingerprint import Fingerprint
 from dolfinx_cvs.models.model import Model, Review
@@ -133,10 +133,11 @@ def _replace(store: Store, index: int, entry: dict[str, Any]) -> None:
 def _recheck(store: Store, index: int, dimension: int, changed: bool) -> Recheck | None:
     """Return saved draws to check a model on: the two extremes, and more if they are quick."""
     manifest, theta, responses, seconds = store.manifest, [], [], 0.0
+    design = functools.cache(store.design)  # there may be none yet
     for piece in store.pieces():
         if isinstance(piece, Batch) and index in piece.group:
             column, values = piece.group.index(index), piece.values[:SEARCHED]
-            draws = stored_design(manifest).draws(manifest["seed"], piece.group, dimension)
+            draws = design().draws(manifest["seed"], piece.group, dimension)
             kept = np.isfinite(values[:, 0, column])
             theta += list(draws(piece.start, piece.start + len(values))[kept])
             responses += list(values[kept, :, column])

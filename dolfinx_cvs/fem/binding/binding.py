@@ -28,6 +28,7 @@ class Slot:
 
     Attributes:
         input: The input.
+        name: What results call it.
         coefficient: A ``Function`` or a ``Constant``.
         component: Which of its components.
         entries: Increasing local indices into its values, ghosts included.
@@ -37,6 +38,7 @@ class Slot:
     """
 
     input: RandomInput
+    name: str
     coefficient: Any
     component: int
     entries: Array
@@ -163,17 +165,32 @@ class Binding:
         if isinstance(entry.law, Real):
             self._numbers.append((values_of(entry.targets[0][0]), places[0], float(entry.law)))
             return
-        names = dict.fromkeys(f"parameter {self.place(c)}" for c, _ in entry.targets)
+        names = [self._name(*target, entry) for target in entry.targets]
         expand = partial(expand_on, domain, sum(map(len, places)))
         inputs = self.inputs.add(entry.law, " and ".join(names), expand)
-        for added, (coefficient, i), entries, region in zip(inputs, entry.targets, places, regions):
+        for added, name, (coefficient, i), entries, region in zip(
+            inputs, names, entry.targets, places, regions
+        ):
             points = None
             if added.field is not None:
                 nodes = entries // component_count(coefficient)
                 points = points_of(coefficient.function_space, region, nodes)
             with collectively(self.comm):
                 modes = added.modes(points)
-            self.slots.append(Slot(added, coefficient, i, entries, modes, region, points))
+            self.slots.append(Slot(added, name, coefficient, i, entries, modes, region, points))
+
+    def _name(self, coefficient: Any, component: int, entry: Assignment) -> str:
+        """Return a name that no other slot has. A Constant has one only if the user has set it."""
+        name = getattr(coefficient, "name", "f")
+        name = f"parameter {self.place(coefficient)}" if name == "f" else str(name)
+        name += f"[{component}]" * (component_count(coefficient) > 1)
+        taken = [slot.name for slot in self.slots]
+        if entry.region is not None:
+            number = sum(other.startswith(f"{name}, ") for other in taken)
+            name += (
+                f", region {number}" if entry.region.tag is None else f", tag {entry.region.tag}"
+            )
+        return f"{name} ({len(taken)})" if name in taken else name
 
     def _take_entries(self, coefficient: Any, component: int, region: Entities | None) -> Array:
         """Return a component's entries in a region, and take them from the regions before it."""

@@ -1,0 +1,111 @@
+"""Failure probabilities of black boxes to 5%: our calls and coverage, and OpenTURNS' calls.
+
+Subset simulation's calls are scaled from its true error in 20 runs to an error of 5%. FORM starts
+at the origin, and its importance sampling stops at its own estimate of 5%.
+"""
+
+import numpy as np
+
+import dolfinx_cvs as cvs
+from benchmarks.common import chosen, header, row
+from benchmarks.rare_problems import AWKWARD_EVENTS, RARE_EVENTS, UNSEEN_EVENTS
+
+TOLERANCE, PEER_RUNS, SUBSET_SIZE, MOST_CALLS = 0.05, 20, 5000, 200_000
+
+
+def peer_event(event):
+    """Return OpenTURNS' event, and a list that takes the size of each call."""
+    import openturns as ot
+
+    calls = []
+
+    def function(x):
+        calls.append(len(x))
+        return event.function(np.array(x))[:, None]
+
+    inputs = ot.RandomVector(ot.Normal(event.dimension))
+    response = ot.CompositeRandomVector(
+        ot.PythonFunction(event.dimension, 1, func_sample=function), inputs
+    )
+    return ot.ThresholdEvent(response, ot.Less(), 0.0), calls
+
+
+def subset_simulation(event):
+    import openturns as ot
+
+    failure, calls = peer_event(event)
+    algorithm = ot.SubsetSampling(failure)
+    algorithm.setBlockSize(SUBSET_SIZE // 10)
+    algorithm.setMaximumOuterSampling(10)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), sum(calls)
+
+
+def form_and_importance_sampling(event):
+    import openturns as ot
+
+    failure, calls = peer_event(event)
+    solver = ot.AbdoRackwitz()
+    solver.setStartingPoint([0.0] * event.dimension)
+    solver.setCheckStatus(False)
+    form = ot.FORM(solver, failure)
+    form.run()
+    algorithm = ot.PostAnalyticalImportanceSampling(form.getResult())
+    algorithm.setBlockSize(100)
+    algorithm.setMaximumOuterSampling(MOST_CALLS // 100)
+    algorithm.setMaximumCoefficientOfVariation(TOLERANCE)
+    algorithm.run()
+    return algorithm.getResult().getProbabilityEstimate(), sum(calls)
+
+
+def repeated(method, event):
+    """Return a peer's relative root mean square error, and its median calls."""
+    import openturns as ot
+
+    ot.RandomGenerator.SetSeed(0)
+    ot.Log.Show(ot.Log.NONE)
+    values, calls = np.transpose([method(event) for _ in range(PEER_RUNS)])
+    return np.sqrt(np.mean((values / event.probability - 1) ** 2)), np.median(calls)
+
+
+def peers(event):
+    error, calls = repeated(subset_simulation, event)
+    subset = f"{calls * (error / TOLERANCE) ** 2:,.0f}"
+    try:
+        error, calls = repeated(form_and_importance_sampling, event)
+    except (RuntimeError, TypeError):
+        return subset, "finds no design point"
+    return subset, f"{calls:,.0f}, for an error of {error:.1%}"
+
+
+def main(arguments):
+    columns = (
+        "calls: median, most",
+        "true error",
+        "coverage",
+        "warned",
+        "unwarned over 4 errors off",
+    )
+    header("event", "probability", *columns, "subset simulation", "FORM and importance sampling")
+    for name, event in chosen(RARE_EVENTS | AWKWARD_EVENTS | UNSEEN_EVENTS, arguments):
+        model, controls, is_public = event.model(), event.controls(), name in RARE_EVENTS
+        results = [
+            cvs.failure_probability(
+                model, 0, side="below", controls=controls, seed=seed, progress=False
+            )
+            for seed in range(1000, 1000 + (arguments.runs or (200 if is_public else 100)))
+        ]
+        missed = np.array([result.value - event.probability for result in results])
+        deviations = np.abs(missed) / [result.std_error for result in results]
+        warned, calls = np.array([bool(r.warnings) for r in results]), [r.n for r in results]
+        row(
+            name,
+            f"{event.probability:.1e}",
+            f"{np.median(calls):,.0f}, {max(calls):,}",
+            f"{np.sqrt(np.mean(missed**2)) / event.probability:.1%}",
+            *(
+                f"{flags.mean():.1%}"
+                for flags in (deviations < 1.96, warned, (deviations > 4) & ~warned)
+            ),
+            *(peers(event) if is_public else ("", "")),
+        )

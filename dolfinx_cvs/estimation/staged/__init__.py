@@ -1,0 +1,1 @@
+"""Failure probabilities, quantiles and Sobol' indices: a cheap model, corrected in stages."""

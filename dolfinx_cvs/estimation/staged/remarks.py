@@ -1,0 +1,77 @@
+"""What the result of a staged run says besides its estimates."""
+
+from typing import Any
+
+import numpy as np
+
+from dolfinx_cvs.estimation.staged.ledger import Ledger
+from dolfinx_cvs.estimation.staged.quantity import Answer, Setting
+from dolfinx_cvs.estimation.truncation import REMEDY
+from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.results.diagnosis import failure_warnings
+from dolfinx_cvs.results.history import MAX_RELATIVE_ERROR
+from dolfinx_cvs.statistics.tally import Tally
+
+TRUNCATED = (
+    "a field is truncated by default, and the error bar does not cover what that leaves out, which "
+    f"counts most in the tails. {REMEDY}"
+)
+
+
+def describe(setting: Setting, ledger: Ledger) -> str:
+    """Say where the answer comes from."""
+    placed, integrated = ledger.of_stage(setting.number)[0], ledger.integrals[setting.number]
+    fitted = f", fitted on {len(setting.solves.theta):,} solves" * bool(setting.cheap.surrogate)
+    return (
+        f"the cheap model is {setting.cheap}{fitted}; it is integrated on "
+        f"{int(integrated['integrated']):,} draws, and corrected by {len(placed):,} other solves"
+    )
+
+
+def with_round(
+    history: list[dict[str, float]], answer: Answer | None, solves: float, draws: int
+) -> list[dict[str, float]]:
+    """Add an entry, in the place of the last one if a resumed run has drawn nothing since."""
+    entry = {"equivalent_solves": float(solves), "draws": draws}
+    if answer is not None and np.isfinite(answer.error).any():
+        worst = np.unravel_index(np.nanargmax(answer.excess + 0 * answer.error), answer.error.shape)
+        ratio = answer.error[worst] / (abs(answer.value[worst]) or np.finfo(float).eps)
+        entry["estimate"] = float(min(ratio, MAX_RELATIVE_ERROR))
+    return [*(earlier for earlier in history if earlier["draws"] != entry["draws"]), entry]
+
+
+def report(
+    ledger: Ledger,
+    number: int | None,
+    answer: Answer | None,
+    tally: Tally | None,
+    failure: str | None,
+    review: Review,
+) -> dict[str, Any]:
+    """Return the attributes of a result that follow from its solves and its model."""
+    draws, solved, retried = (tally.draws, tally.size, tally.retried) if tally else (0, 0, 0)
+    reason = failure or ("" if answer else "there are too few solves for an estimate")
+    warnings = [f"not converged: {reason}"] * bool(reason)
+    if answer is None:
+        warnings.append("there are too few solves for an estimate, so all values are NaN")
+    elif answer.doubt:
+        warnings.append(answer.doubt)
+    if skipped := draws - solved:
+        counted = 0
+        if answer and number is not None:
+            placed, values = ledger.of_stage(number)
+            counted = int((np.isnan(values[:, 0]) & ~placed.exploring).sum())
+        warnings.append(
+            f"{skipped} of {draws} solves failed and were skipped, {counted} of them where the "
+            "answer is decided and the others while exploring or training. The answer takes the "
+            "cheap model's word for such draws. If a solve fails because the structure does, "
+            "return a response beyond the threshold for it"
+        )
+    review.warnings[:0] = warnings + failure_warnings(0, retried, draws)
+    failures = {"skipped": skipped, "retried": retried}
+    return vars(review) | {
+        "converged": not reason,
+        "reason": reason,
+        "n": solved,
+        "failures": failures,
+    }

@@ -1,0 +1,229 @@
+"""The results of the runs that answer other questions than moments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, fields, replace
+from typing import Any, Self, TypeVar
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.inputs.arguments import check_numbers
+from dolfinx_cvs.models.responses import Layout, place_of
+from dolfinx_cvs.results.pages import page_of
+from dolfinx_cvs.results.reliability import FailureProbability
+from dolfinx_cvs.results.result import Estimate, plain, shaped
+from dolfinx_cvs.statistics.exceedance import Distribution
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class RunReport:
+    """How a run went. The attributes mean what they do in :class:`Result`."""
+
+    converged: bool
+    reason: str
+    warnings: list[str]
+    notes: list[str]
+    equivalent_solves: float
+    n: int
+    seed: int | None
+    failures: dict[str, int]
+    truncation: list[dict[str, Any]]
+    held_fixed: list[str]
+    timings: dict[str, float] = field(default_factory=dict)
+    history: list[dict[str, float]] = field(default_factory=list)
+    interrupted: bool = False
+    _prints: bool = True
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result in the types of JSON, with the attributes' names as keys."""
+        names = (entry.name for entry in fields(RunReport) if entry.name != "_prints")
+        return dict(plain({name: vars(self)[name] for name in names}))
+
+    def table(self) -> str:
+        """Return the table that ``print`` shows, on any rank."""
+        return page_of(self.to_dict()).text()
+
+    def __str__(self) -> str:
+        """Return the table on rank 0, and nothing on the others, so that it is printed once."""
+        return self.table() if self._prints else ""
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return page_of(self.to_dict()).html()
+
+
+R = TypeVar("R", bound=RunReport)
+
+
+def for_this_rank(result: R, prints: bool) -> R:
+    """Return rank 0's result as another rank holds it."""
+    return replace(result, _prints=prints)
+
+
+def _outputs(layout: Layout) -> list[dict[str, Any]]:
+    named = layout.named
+    return [
+        {"name": key, "start": place_of(named, key).start, "shape": list(named[key])}
+        for key in named
+    ]
+
+
+def _one_output(values: Array, layout: Layout, name: str) -> Any:
+    """Return the part of an array whose last axis is the response."""
+    part = values[..., place_of(layout.named, name)]
+    return part if layout.named[name] else part[..., 0][()]
+
+
+@dataclass(frozen=True)
+class Probability(Estimate):
+    """An :class:`Estimate` whose interval stays within 0 and 1."""
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Return the ends of a confidence interval."""
+        low, high = (np.clip(end, 0.0, 1.0) for end in Estimate.interval(self, level))
+        return low, high
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SampledFailureProbability(RunReport, FailureProbability):
+    """A :class:`FailureProbability` from solves, whose error bar covers all but the mesh.
+
+    It also says how the run went, as a :class:`Result` does, and prints as a table.
+
+    Attributes:
+        side: As it was given.
+        design_point: The most likely failure, by the cheap model: each input's physical value by
+            its name, with a ``Function`` for a field. For a curve it is that of the furthest
+            threshold. It is empty if there is none, or if the failure surface has no slope.
+        design_theta: The same in standard normal variables, for ``model.solve``.
+    """
+
+    side: Any = field(kw_only=True)
+    design_point: dict[str, Any] = field(default_factory=dict, kw_only=True)
+    design_theta: Array | None = field(default=None, kw_only=True)
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """Return the ends of a confidence interval."""
+        return Probability(self.value, self.std_error).interval(level)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result in the types of JSON, with ``None`` for a field of the design point."""
+        point = {"design_point": self._numbers_of_point(), "design_theta": self.design_theta}
+        own = {"quantity": "failure_probability", "side": self.side} | plain(point)
+        return own | FailureProbability.to_dict(self) | RunReport.to_dict(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the fields of the design point, which hold a mesh."""
+        return vars(self) | {"design_point": self._numbers_of_point()}
+
+    def _numbers_of_point(self) -> dict[str, Any]:
+        entries = self.design_point.items()
+        return {name: x if isinstance(x, float | np.ndarray) else None for name, x in entries}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Quantiles(RunReport, Estimate):
+    """An :class:`Estimate` of quantiles, with the distribution function out to them.
+
+    It also says how the run went, as a :class:`Result` does, and prints as a table. If the outputs
+    have names, ``result[name]`` is the result of one of them.
+
+    Attributes:
+        levels: As they were given.
+    """
+
+    levels: Any
+    _layout: Layout
+    _distributions: list[Distribution]
+
+    __iter__ = None  # its outputs are looked up by name, which must not make it a sequence
+
+    def __getitem__(self, name: str) -> Self:
+        """Return the result of one named output."""
+        value, error = (_one_output(a, self._layout, name) for a in (self.value, self.std_error))
+        found = self._distributions[place_of(self._layout.named, name)]
+        layout = Layout(self._layout.named[name])
+        return replace(self, value=value, std_error=error, _layout=layout, _distributions=found)
+
+    def cdf(self, x: Any) -> Estimate:
+        """Return the probability of a response at or under each ``x``, with any outputs last.
+
+        Its intervals are a confidence band, point by point. The band is narrowest at the levels
+        that were asked for, and is a guess outside :meth:`span`.
+        """
+        return self._probability(x, upper=False)
+
+    def span(self, output: int = 0) -> tuple[float, float]:
+        """Return the responses between which the band holds: the quantiles, and the quartiles."""
+        found = self._found()[output]
+        own = np.reshape(self.value, (np.size(self.levels), -1))[:, output]
+        ends = [*own, found.quantile(0.25)[0], found.quantile(0.75)[0]]
+        return float(min(ends)), float(max(ends))
+
+    def sf(self, x: Any) -> Estimate:
+        """Return the probability of a response above each ``x``, with all its digits."""
+        return self._probability(x, upper=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result in the types of JSON."""
+        own = {
+            "quantity": "quantiles",
+            "levels": plain(self.levels),
+            "outputs": _outputs(self._layout),
+        }
+        return own | Estimate.to_dict(self) | RunReport.to_dict(self)
+
+    def _found(self) -> list[Distribution]:
+        if not self._distributions:
+            raise ValueError(f"there is no estimate: {self.reason}")
+        return self._distributions
+
+    def _probability(self, x: Any, upper: bool) -> Estimate:
+        points = check_numbers("x", x)
+        if np.isnan(points).any():
+            raise ValueError("x must not hold NaN")
+        tails = [found.probability(points.ravel(), upper) for found in self._found()]
+        value, error = np.transpose([(np.clip(t.value, 0, 1), t.error) for t in tails], (1, 2, 0))
+        return Probability(*(shaped(a, points.shape + self._layout.shape) for a in (value, error)))
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class SobolIndices(RunReport):
+    """The share of the variance that each input causes.
+
+    It also says how the run went, as a :class:`Result` does, and prints as a table. If the outputs
+    have names, ``result[name]`` is the result of one of them.
+
+    Attributes:
+        first_order: The :class:`Estimate` of what each input causes alone.
+        total_order: That of all that it causes, with other inputs too.
+        names: The inputs, in the order of the first axis.
+    """
+
+    first_order: Estimate
+    total_order: Estimate
+    names: list[str]
+    _layout: Layout
+
+    __iter__ = None  # its outputs are looked up by name, which must not make it a sequence
+
+    def __getitem__(self, name: str) -> Self:
+        """Return the result of one named output."""
+        first, total = (
+            Estimate(*(_one_output(a, self._layout, name) for a in (kind.value, kind.std_error)))
+            for kind in (self.first_order, self.total_order)
+        )
+        return replace(
+            self, first_order=first, total_order=total, _layout=Layout(self._layout.named[name])
+        )
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result in the types of JSON."""
+        own = {"quantity": "sobol_indices", "names": self.names, "outputs": _outputs(self._layout)}
+        kinds = {
+            "first_order": self.first_order.to_dict(),
+            "total_order": self.total_order.to_dict(),
+        }
+        return own | kinds | RunReport.to_dict(self)
