@@ -10,6 +10,7 @@ from processes import ROOT, run
         ("sheet_pile.py", 2, "sheet_pile.png", "CV+S, intervening II", 1.479e-5),
         ("winkler_plate.py", None, "winkler_plate.png", "log-linear", 8.2e-4),
         ("dam.py", 2, "dam.png", "Counted", 2.03e-6),
+        ("dam_reliability.py", 2, "dam_reliability.png", "total order", 2.89e-6),
         ("elasticity.py", 2, "elasticity.xdmf", "skewness", -1.27e-4),
         ("duffing.py", 2, "duffing.png", "largest displacement", 0.1193),
         ("closed_forms.py", None, "", "P(G <= 0)", 4.8832),

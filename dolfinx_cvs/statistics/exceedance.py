@@ -16,7 +16,7 @@ from dolfinx_cvs.statistics.error_bars import student_factor
 
 # Of the grid, as standard normal quantiles. Interpolation is then right to 0.1% at 1e-7.
 GRID_LEVELS = ndtr(np.arange(-8.5, 0.0, 0.02))
-NEIGHBOURS = 8  # solves, from which the misfit and the weight near a threshold are judged
+NEIGHBOURS = 16  # solves, from which the misfit and the weight near a threshold are judged
 # Solves on which the models disagree are a count, and so few that one of two more is in the bar.
 UNSEEN_DISAGREEMENTS = 2.0
 Z95 = 1.96
@@ -146,7 +146,7 @@ class Distribution:
 
         # The error jumps at each solve, so it is averaged over the interval.
         low, high = ends(self.tail(np.array([value]), upper).error[0]).tolist()
-        near = self.tail(np.linspace(low, high, NEIGHBOURS + 1), upper)
+        near = self.tail(np.linspace(low, high, 9), upper)
         there = Tail(
             *map(np.array, (wanted, near.from_solves.mean(), near.from_integration.mean()))
         )
@@ -164,7 +164,12 @@ class Distribution:
         rows, count = rows[np.argsort(self.cheap[rows])], min(NEIGHBOURS, len(rows))
         first = np.clip(np.searchsorted(self.cheap[rows], x) - count // 2, 0, len(rows) - count)
         near = rows[first[:, None] + np.arange(count)]
-        counted = np.sqrt(UNSEEN_DISAGREEMENTS) * np.median(self.weights[near], 1) / len(self.true)
+        # Those further from a threshold have larger weights, and are seldom on its wrong side.
+        counted = (
+            np.sqrt(UNSEEN_DISAGREEMENTS)
+            * np.quantile(self.weights[near], 0.3, axis=1)
+            / len(self.true)
+        )
         misfit = np.sqrt(((self.true - self.cheap)[near] ** 2).mean(axis=1))
         below, above = (self.cheap_tail(x + sign * misfit, upper) for sign in (-1, 1))
         return np.where(value > 0, np.minimum(counted, np.abs(above - below) / 2), counted)

@@ -55,8 +55,8 @@ class TailQuantity(Quantity[R]):
 
     @property
     def smallest(self) -> int:
-        """Twice the neighbours from which the misfit is judged."""
-        return 2 * NEIGHBOURS
+        """Those from which the misfit is judged."""
+        return NEIGHBOURS
 
     @property
     def usual(self) -> int:
