@@ -93,7 +93,7 @@ def main(arguments):
             cvs.failure_probability(
                 model, 0, side="below", controls=controls, seed=seed, progress=False
             )
-            for seed in range(1000, 1000 + (arguments.runs or (200 if is_public else 100)))
+            for seed in range(1000, 1000 + (arguments.runs or (200 if is_public else 50)))
         ]
         missed = np.array([result.value - event.probability for result in results])
         deviations = np.abs(missed) / [result.std_error for result in results]

@@ -95,6 +95,9 @@ AWKWARD_EVENTS = {
     "a response of 0 or 1": RareEvent(
         lambda x: 0.5 - (x[:, 0] + x[:, 1] > 3.7 * np.sqrt(2)), 3, stats.norm.sf(3.7)
     ),
+    "a slope and a jump": RareEvent(
+        lambda x: 3 - x[:, 0] - 10 * (x[:, 1] > 3.1), 2, 1 - stats.norm.cdf(3) * stats.norm.cdf(3.1)
+    ),
     "a noisy response": RareEvent(
         lambda x: 4 - x[:, 0] - 0.3 * hidden_noise(x[:, 1]), 4, stats.norm.sf(4 / np.sqrt(1.09))
     ),

@@ -44,7 +44,7 @@ def _one_output(values: Any, output: int, scalar_ndim: int = 0) -> Any:
 def convergence(result: Any, ax: Any = None) -> Any:
     """Plot the relative standard errors of any run against the cost, round by round."""
     if not result.history:
-        raise ValueError("this result has no rounds to plot: it comes from aggregate")
+        raise ValueError("this result has no rounds to plot: it is from aggregate, or ended early")
     ax = _axes(ax)
     names = ("mean", "variance", "third_moment", "fourth_moment", "estimate")
     for name in (name for name in names if name in result.history[-1]):

@@ -79,10 +79,20 @@ def test_a_plane_in_any_units(unit, offset):
         (lambda x: np.abs(x).max(axis=1), 2, 4.0, 1 - (1 - 2 * NORMAL.sf(4)) ** 2),
         (lambda x: -(x**2).sum(axis=1), 40, -15.0, stats.chi2(40).cdf(15)),
         (lambda x: np.floor(x[:, 0]), 1, 2.0, NORMAL.sf(3)),
+        (lambda x: np.maximum(x.sum(axis=1) - 4, 0), 2, 0.0, NORMAL.sf(8**0.5)),
+        (lambda x: x[:, 0] > 3, 2, 0.0, NORMAL.sf(3)),
         (first, 1, 0.1, NORMAL.sf(0.1)),
         (first, 2, -3.0, NORMAL.sf(-3)),
     ],
-    ids=["four regions", "the origin fails", "a count", "a half", "nearly always"],
+    ids=[
+        "four regions",
+        "the origin fails",
+        "a count",
+        "a plateau",
+        "a flag",
+        "a half",
+        "nearly always",
+    ],
 )
 def test_regions_of_any_shape(f, dimension, threshold, truth):
     assert_right(cvs.failure_probability(model(f, dimension), threshold, seed=1), truth)

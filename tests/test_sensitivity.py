@@ -77,6 +77,13 @@ def test_a_discrete_response_and_a_constant_one():
     assert not result.converged and "has no indices" in result.reason and result.n < 400
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_an_occasional_event_is_in_the_indices_or_in_their_errors(seed):
+    model = cvs.FunctionModel(lambda x: x @ [1, 20], [NORMAL, stats.bernoulli(0.004)])
+    result, variance = cvs.sobol_indices(model, budget=500, seed=seed), 400 * 0.004 * 0.996
+    assert_within(result.first_order, np.array([1, variance]) / (1 + variance))
+
+
 MIXING = np.array([[0.4, 0.0], [0.3, 0.2], [-0.2, 0.3]])
 UNITS = np.array([1e-8, 1.0, 1e9])
 

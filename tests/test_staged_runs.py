@@ -82,6 +82,11 @@ def test_a_store_serves_a_tighter_tolerance_and_another_threshold(tmp_path):
     assert (Counted().in_batches(samples.theta)[:, 0] == samples.response).all()
     with pytest.raises(ValueError, match="no weights"):
         cvs.load_samples(tmp_path, weighted=True)
+    with pytest.raises(ValueError, match="threshold is a dict, but the outputs have no names"):
+        cvs.failure_probability(Counted(), {"tip": 3.0}, side={"tip": "below"}, store=tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text())["value"] == other.value
+    short = cvs.failure_probability(Counted(), 2.0, budget=60, store=tmp_path)
+    assert "saved ones included" in short.reason
     with pytest.raises(cvs.StoreError, match="driver='failure_probability'"):
         cvs.estimate(Counted(), store=tmp_path)
 
@@ -139,7 +144,7 @@ def test_the_commands(tmp_path, monkeypatch, capsys):
         return cvs.Estimate(np.array(entries["value"]), np.array(entries["std_error"]))
 
     law = stats.norm(0, 2**0.5)
-    assert_within(estimate(command("failure script.py:single --below=-5,-3")), law.cdf([-5, -3]))
+    assert_within(estimate(command("failure script.py:single --below -5e0,-3")), law.cdf([-5, -3]))
     system = command("failure script.py:system --above a=4 --below b=-20")
     assert_within(estimate(system), NORMAL.sf(4))
     assert_within(estimate(command("quantiles script.py:single --levels 0.01")), law.ppf([0.01]))

@@ -12,6 +12,7 @@ import dolfinx_cvs as cvs
 from dolfinx_cvs.cli import commands
 from dolfinx_cvs.cli.commands import ExitCode
 from dolfinx_cvs.cli.loading import BUILT_IN
+from dolfinx_cvs.cli.thresholds import with_signed_thresholds
 from dolfinx_cvs.runtime.parallel import world
 
 EPILOG = """exit codes:
@@ -118,7 +119,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         if comm.rank:  # help and usage errors are the same on all ranks
             silence.enter_context(contextlib.redirect_stdout(io.StringIO()))
             silence.enter_context(contextlib.redirect_stderr(io.StringIO()))
-        arguments = _parser().parse_args(argv)
+        words = with_signed_thresholds(sys.argv[1:] if argv is None else argv)
+        arguments = _parser().parse_args(words)
     try:
         return arguments.command(arguments, comm)
     except Exception as error:  # it is reported, and sets the exit code

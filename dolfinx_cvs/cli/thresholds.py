@@ -1,6 +1,18 @@
 """Reading the thresholds of ``dolfinx-cvs failure``."""
 
+from collections.abc import Sequence
 from typing import Any
+
+
+def with_signed_thresholds(words: Sequence[str]) -> list[str]:
+    """Join thresholds to their options, since ``argparse`` takes ``-4e-3`` for an option."""
+    joined: list[str] = []
+    for word in words:
+        if joined[-1:] in (["--above"], ["--below"]) and not word.startswith("--"):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def thresholds_of(above: list[str], below: list[str]) -> tuple[Any, Any]:

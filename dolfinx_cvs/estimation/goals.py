@@ -114,10 +114,8 @@ class Goal:
 def _per_moment(name: str, tolerance: Any, order: int) -> Array:
     values = check_numbers(name, 0.0 if tolerance is None else tolerance, "a positive number")
     if values.shape not in ((), (order,)) or not np.all((values >= 0) & (values < np.inf)):
-        raise ValueError(
-            f"{name} must be a positive number, or one for each of the {order} moments, "
-            f"not {shown(tolerance)}"
-        )
+        each = f", or one for each of the {order} moments" * (order > 1)
+        raise ValueError(f"{name} must be a positive number{each}, not {shown(tolerance)}")
     return np.broadcast_to(values, order)
 
 

@@ -13,6 +13,7 @@ from dolfinx_cvs.inputs.nataf import gaussian_between, nataf_table
 
 TABLE_REACH = 8.0  # standard deviations; a probability nearer to one is not a double
 BOUNDED_GROWTH = 1.1  # of the range; it is 1.003 for a uniform law, and 1.67 for a normal one
+RARE_VALUES_GROWTH = 10.0  # from one to three standard deviations; a normal law's is three
 TABLE_INTERVALS = 2048  # a cubic spline on these gives nine digits of the usual laws
 
 
@@ -95,9 +96,12 @@ class Marginal:
 
     @cached_property
     def is_bounded(self) -> bool:
-        """Whether the values have all but stopped moving three standard deviations out."""
-        least, low, high, most = self._exact(np.array([-5.0, -3.0, 3.0, 5.0]))
-        return bool(most - least <= BOUNDED_GROWTH * (high - low))
+        """Whether the values have all but stopped moving three standard deviations out.
+
+        A law with rare values, such as that of an occasional event, has a tail for all its bounds.
+        """
+        inner, middle, outer = (np.ptp(self._exact(np.array([-z, z]))) for z in (1.0, 3.0, 5.0))
+        return bool(outer <= BOUNDED_GROWTH * middle and middle <= RARE_VALUES_GROWTH * inner)
 
     def derivatives(self) -> tuple[float, float]:
         """Return the map's first and second derivative at ``z = 0``."""

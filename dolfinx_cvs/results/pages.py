@@ -22,13 +22,14 @@ def page_of(result: Mapping[str, Any]) -> Page:
 
 def _failure(result: Mapping[str, Any]) -> tuple[list[Rows], list[str]]:
     rows, side, events = [HEADER], result["side"], [""]
+    digits = _telling_digits(result["threshold"]) if isinstance(result["threshold"], list) else 6
     if np.shape(result["value"]) == np.shape(result["threshold"]) and isinstance(side, str):
         thresholds: Any = (
             [] if isinstance(result["threshold"], dict) else np.ravel(result["threshold"])
         )
-        events = [f" {side} {threshold:.6g}" for threshold in thresholds] or events
+        events = [f" {side} {threshold:.{digits}g}" for threshold in thresholds] or events
     elif np.ndim(result["value"]):
-        events = [f" at {threshold:.6g}" for threshold in np.ravel(result["threshold"])]
+        events = [f" at {threshold:.{digits}g}" for threshold in np.ravel(result["threshold"])]
     rows += estimate_rows(result, ((i, f"probability{event}") for i, event in enumerate(events)))
     labels = (
         (i, "reliability index" + event * (len(events) > 1)) for i, event in enumerate(events)
@@ -41,6 +42,12 @@ def _failure(result: Mapping[str, Any]) -> tuple[list[Rows], list[str]]:
     if not 0 < len(point) <= LISTED_INPUTS:
         return [rows], []
     return [rows, [["input", "at the design point"], *point]], []
+
+
+def _telling_digits(numbers: Any) -> int:
+    """Return six digits, or as many as tell some numbers apart."""
+    distinct = np.unique(numbers)
+    return next(d for d in range(6, 18) if len({f"{x:.{d}g}" for x in distinct}) == len(distinct))
 
 
 def _quantiles(result: Mapping[str, Any]) -> tuple[list[Rows], list[str]]:

@@ -18,7 +18,6 @@ from dolfinx_cvs._typing import Array, Comm, Group
 from dolfinx_cvs.inputs.arguments import check_choice, shown
 from dolfinx_cvs.inputs.designs import AnyDesign, ReplicatedDesign, stored_design
 from dolfinx_cvs.inputs.draws import DESIGNS, RandomDraws
-from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.models.agreement import check_ranks_agree
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.clock import working_time
@@ -191,9 +190,8 @@ class Session:
         self.design = design
         self._with_store(lambda store: store.set_design(design.to_json()))
 
-    def list_draws(self, design: ListedDesign, question: Mapping[str, Any]) -> None:
-        """Take the draws from a list, which a planner fills to answer a question."""
-        self.design = design
+    def save_question(self, question: Mapping[str, Any]) -> None:
+        """Note what the draws of a listed design are placed for."""
         self._with_store(lambda store: store.set_question(question))
 
     def resume(self, order: int, folds: int, limits: Mapping[Group, int] | None = None) -> Sampler:

@@ -150,7 +150,9 @@ class Distribution:
         there = Tail(
             *map(np.array, (wanted, near.from_solves.mean(), near.from_integration.mean()))
         )
-        return float(value), float(np.ptp(ends(float(there.error)))) / (2 * Z95), there
+        width = np.ptp(ends(float(there.error)))
+        is_one_atom = width <= 2 * np.spacing(abs(value))
+        return float(value), 0.0 if is_one_atom else float(width) / (2 * Z95), there
 
     def _cheap(self, x: Array, upper: bool) -> Array:
         return np.array([np.interp(x, self.grid, row) for row in self.tails[int(upper)]])

@@ -31,24 +31,27 @@ def effects(responses: Array) -> Array:
     return np.concatenate([whole**2 / 2, parts * (whole - parts / 2), parts**2 / 2], axis=1)
 
 
-def indices(integrated: Array, corrections: Array) -> tuple[Array, Array, Array]:
+def indices(integrated: Array, corrections: Array, misfit: Array) -> tuple[Array, Array, Array]:
     """Return the indices, and the variances that the solves and the cheap model's draws give them.
 
     Args:
         integrated: Each replicate's mean of the cheap model's effects.
         corrections: Each replicate's mean of the true effects less the cheap model's.
+        misfit: The mean fourth power of the cheap model's error, over the number of blocks. It
+            allows for rare, large errors that other solves have met and the blocks have not.
     """
-    means = integrated.mean(axis=0) + corrections.mean(axis=0)
-    variance = np.where(means[0] > 0, means[0], np.nan)
+    cheap, correction = integrated.mean(axis=0), corrections.mean(axis=0)
+    means = cheap + correction
+    # A correction that leaves no variance is far off, and its error then says so.
+    variance = np.where(means[0] > 0, means[0], np.maximum(cheap[0], np.sqrt(misfit)))
+    variance = np.where(variance > 0, variance, np.nan)
     ratios = means[1:] / variance
 
     def scatter(replicates: Array) -> Array:
-        influence, count = (
-            (replicates[:, 1:] - ratios * replicates[:, :1]) / variance,
-            len(replicates),
-        )
+        influence = (replicates[:, 1:] - ratios * replicates[:, :1]) / variance
+        count = len(replicates)
         return np.asarray(
             influence.var(axis=0, ddof=1) / count * student_factor(np.array(count - 1))
         )
 
-    return ratios, scatter(corrections), scatter(integrated)
+    return ratios, np.maximum(scatter(corrections), misfit / variance**2), scatter(integrated)

@@ -66,18 +66,25 @@ def misfit(values: Array, weights: Array, predicted: Array) -> Array:
 
 
 def fit_ridge(
-    theta: Array, values: Array, weights: Array, base: Array | None, bounded: Array
+    theta: Array,
+    values: Array,
+    weights: Array,
+    base: Array | None,
+    bounded: Array,
+    logarithms: bool = True,
 ) -> Ridge:
     """Return the weighted fit that best predicts each draw from the others."""
-    candidates = _candidates(coordinates(theta, bounded), values, weights, base, bounded)
+    candidates = _candidates(
+        coordinates(theta, bounded), values, weights, base, bounded, logarithms
+    )
     return min(candidates, key=lambda fit: np.log(misfit(values, weights, fit.predicted)).mean())
 
 
 def _candidates(
-    x: Array, values: Array, weights: Array, base: Array | None, bounded: Array
+    x: Array, values: Array, weights: Array, base: Array | None, bounded: Array, logarithms: bool
 ) -> Iterator[Ridge]:
     plain, roots = plain_scale(values), np.sqrt(weights / weights.max())[:, None]
-    one_sign = (values * np.sign(plain.centre) > 0).all(axis=0)
+    one_sign = (values * np.sign(plain.centre) > 0).all(axis=0) & logarithms
     scales = [
         plain,
         *[Scale(plain.centre, one_sign / nonzero(plain.centre))] * bool(one_sign.any()),

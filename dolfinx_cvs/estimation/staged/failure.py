@@ -12,7 +12,8 @@ from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.estimation.goals import Goal
-from dolfinx_cvs.estimation.staged.quantity import Answer, Placed
+from dolfinx_cvs.estimation.staged.plateaus import on_plateau, sloped
+from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Solves
 from dolfinx_cvs.estimation.staged.search import RAREST
 from dolfinx_cvs.estimation.staged.start import run_stages
 from dolfinx_cvs.estimation.staged.tails import TailQuantity, Target
@@ -140,12 +141,15 @@ class Failure(TailQuantity[SampledFailureProbability]):
         super().bind(layout)
         threshold, side = self.question["threshold"], self.question["side"]
         self._is_series = layout.size > 1 or isinstance(threshold, dict)
+        if self._is_series:
+            self._limits = _by_output("threshold", threshold, layout)
         self._signs = _by_output("side", _signs(side), layout)
         if not self._is_series:
+            self._limits = self._signs * (self._signs * np.ravel(threshold)).min()
+            self._modes = np.zeros(1, dtype=int)
             self._shape = np.shape(threshold)
             self.targets = [Target(0, self._signs[0] * value) for value in np.ravel(threshold)]
             return
-        self._limits = _by_output("threshold", threshold, layout)
         self._modes = np.flatnonzero(~np.isnan(self._limits))
         if np.isnan(self._signs[self._modes]).any():
             raise ValueError("side must name every output that has a threshold")
@@ -161,11 +165,23 @@ class Failure(TailQuantity[SampledFailureProbability]):
         margins = (self._signs * (responses - self._limits) / units)[:, self._modes]
         return np.column_stack([margins.max(axis=1), margins[:, : len(self.side_targets)]])
 
+    def to_fit(self, solves: Solves, bounded: Array) -> Solves:
+        """Give plateaus a slope."""
+        values, margins = solves.values.copy(), self._signs * (solves.values - self._limits)
+        for k in self._modes:
+            change = sloped(solves.theta, margins[:, k], bounded) - margins[:, k]
+            values[:, k] += self._signs[k] * change
+        return replace(solves, values=values)
+
     def answer(
         self, integrals: Mapping[str, Array], placed: Placed, values: Array, goal: Goal
     ) -> Answer:
         """Return the probability of each threshold."""
-        found = self.distributions(integrals, placed, values)
+        # Under a plateau the cheap model is not wrong, however far it goes on.
+        margins = self._signs * (values - self._limits)
+        is_under = np.transpose([on_plateau(column) for column in margins.T])
+        is_under &= self._signs * (placed.cheap - values) < 0
+        found = self.distributions(integrals, placed, np.where(is_under, placed.cheap, values))
         marks = np.array([target.threshold for target in self.targets])
         tail = found[0].probability(marks, upper=True)
         value = np.clip(tail.value, 0.0, 1.0)
@@ -182,7 +198,9 @@ class Failure(TailQuantity[SampledFailureProbability]):
             dead_end = (
                 ""
                 if answerable
-                else self._beyond_reach(found[0].true, marks[is_beyond_reach].min())
+                else self._beyond_reach(
+                    self.scores(values, integrals["units"])[:, 0], marks[is_beyond_reach].min()
+                )
             )
         share = tail.from_integration / nonzero(tail.error**2)
         answer = Answer(value, tail.error, allowed, share, dead_end=dead_end)

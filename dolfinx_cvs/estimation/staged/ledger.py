@@ -63,9 +63,9 @@ class Ledger:
         """Return all finished solves, or those that came before a stage."""
         count = next((start for start, p in self._numbered() if p.stage[0] == before), len(self))
         rows = np.flatnonzero(~np.isnan(self.values[:count, 0]))
-        theta = np.vstack([placed.theta for placed in self.rounds])
-        exploring = np.concatenate([placed.exploring for placed in self.rounds])
-        return Solves(theta[rows], self.values[rows], exploring[rows])
+        columns = zip(*((p.theta, p.exploring, p.stakes) for p in self.rounds))
+        theta, exploring, stakes = (np.concatenate(column)[rows] for column in columns)
+        return Solves(theta, self.values[rows], exploring, stakes)
 
     def of_stage(self, number: int) -> tuple[Placed, Array]:
         """Return the finished draws of a stage, and their responses."""

@@ -12,6 +12,8 @@ from dolfinx_cvs.statistics.exceedance import weight_beyond
 # share of the probability; or all of it, for a control that has not been compared with any solve.
 MISFIT_MARGIN, NARROWEST_BAND = 1.5, 0.05
 BAND_SHARE = 0.65  # of the solves for a threshold; the others allow for a misfit with heavy tails
+BESIDE = 0.15  # standard deviations, over which a tail of 1e-5 halves
+STEEPER, STEEP_SHARE = 2.0, 0.7  # than in the band; and the solves for a surface that is all steep
 
 
 def chances_near(excess: Array, weights: Array, misfit: float | None, reach: float) -> Array:
@@ -37,6 +39,28 @@ def chances_near(excess: Array, weights: Array, misfit: float | None, reach: flo
     band = weights * np.exp(log_ndtr(-distances) / 2)
     spread = weights / np.maximum(beyond, mass) / (1 + (np.log(beyond / mass) / reach) ** 2)
     return np.asarray(BAND_SHARE * band / band.sum() + (1 - BAND_SHARE) * spread / spread.sum())
+
+
+def with_steep_parts(
+    chances: Array, excess: Array, change: Array, weights: Array, misfit: float
+) -> Array:
+    """Add chances beside those parts of the threshold's surface that the band all but misses.
+
+    Where the cheap model is steep, as at a jump, few draws have a score near the threshold.
+
+    Args:
+        chances: Those so far.
+        excess: Of each cheap score over the threshold.
+        change: Of each in a step of ``BESIDE`` towards the origin.
+        weights: Those of the draws.
+        misfit: The error of the score near the threshold.
+    """
+    slopes = np.abs(change)
+    steps = np.abs(excess) / np.maximum(slopes, 1e-3 * np.abs(excess) + 1e-300)
+    beside = weights * np.exp(-(np.minimum(steps, 25.0) ** 2))
+    usual = weighted_quantile(slopes, chances * len(chances), 0.5)
+    beside *= STEEP_SHARE / beside.sum() * (slopes > max(STEEPER * usual, misfit))
+    return np.asarray(chances * (1 - beside.sum()) + beside)
 
 
 def chosen(

@@ -53,8 +53,11 @@ class Stages(Planner[R]):
         self._design = ListedDesign(session.models[0].dimension)
         for placed in self._ledger.rounds:
             self._design.extend(placed.theta, placed.stakes)
-        session.list_draws(self._design, quantity.question)
+        session.design = self._design
         self.sampler = session.resume(KEEP_ALL, FOLDS)
+        if self.sampler.layout:  # a question that does not suit a store must not change it
+            quantity.bind(self.sampler.layout)
+        session.save_question(quantity.question)
         self._effort = Effort(session, self.sampler, choice.solves)
         self._strategy = Strategy(session, quantity, goal, self._ledger, self._effort)
         self._pending: Placed | None = None

@@ -66,11 +66,12 @@ class Placed:
 
 @dataclass(frozen=True)
 class Solves:
-    """All draws that have been solved: their ``theta``, ``values`` and ``exploring``."""
+    """All solved draws: their ``theta``, ``values``, ``exploring`` and ``stakes``."""
 
     theta: Array
     values: Array
     exploring: Array
+    stakes: Array
 
 
 @dataclass(frozen=True)
@@ -185,6 +186,10 @@ class Quantity(ABC, Generic[R]):
     @abstractmethod
     def exploration(self, seed: int, dimension: int, has_base: bool, most: float) -> Placed | None:
         """Return draws to train the first cheap model on, unless a control will do."""
+
+    def to_fit(self, solves: Solves, bounded: Array) -> Solves:
+        """Return the solves with responses that give the same answer, and are easier to fit."""
+        return solves
 
     @abstractmethod
     def relevance(self, solves: Solves, answer: Answer | None) -> Array:

@@ -12,6 +12,7 @@ from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Quantity, Setting, Solves, Stage
 from dolfinx_cvs.estimation.staged.start import run_stages
+from dolfinx_cvs.inputs.mixture import Mixture
 from dolfinx_cvs.inputs.nets import REPLICATES, ScrambledSobol
 from dolfinx_cvs.inputs.widening import Widening
 from dolfinx_cvs.models.model import Model
@@ -32,7 +33,8 @@ VALUES_AT_ONCE = 2**22
 # The root of the sum of squares of the widths less one, for up to so many variables with tails. A
 # variance comes from further out than a mean, and each block weighs two draws.
 WIDENING, WIDENED_VARIABLES = 0.5, 16
-TRAINING_WIDTH = 1.4  # which reaches as far as the widened blocks do
+# The first solves are of all widths up to this, so that they meet what happens once in a thousand.
+TRAINING_WIDENING, TRAINING_WIDTHS = 2.0, 4
 
 
 def sobol_indices(
@@ -118,14 +120,17 @@ class Indices(Quantity[SobolIndices]):
         return REPLICATES * self.block
 
     def exploration(self, seed: int, dimension: int, has_base: bool, most: float) -> Placed | None:
-        """Return Sobol' points that are a little wider than the inputs."""
+        """Return Sobol' points of several widths."""
         if has_base:
             return None
         count = int(min(np.clip(2 * dimension + 32, 128, 512), most))
-        z = ScrambledSobol(seed, "exploration", dimension)(0, REPLICATES * count)[::REPLICATES]
-        widening = self.widening(TRAINING_WIDTH - 1, 1)
-        theta = widening(z)
-        return Placed.for_training(theta, widening.weights(theta, False), exploring=False)
+        z = ScrambledSobol(seed, "exploration", dimension + 1)(0, REPLICATES * count)[::REPLICATES]
+        sizes = np.linspace(0.0, TRAINING_WIDENING, TRAINING_WIDTHS)
+        widths = np.array([self.widening(size, 1).widths for size in sizes])
+        each = np.ones(len(widths))
+        mixture = Mixture(each / len(each), 0 * widths, widths, each)
+        theta = mixture.draws(z)[0]
+        return Placed.for_training(theta, mixture.weights(theta), exploring=False)
 
     def widening(self, size: float, copies: int) -> Widening:
         """Return the widening of some draws side by side, by about ``size`` in all."""
@@ -135,8 +140,8 @@ class Indices(Quantity[SobolIndices]):
         return Widening(widths, np.empty((0, len(widths))), np.empty(0), np.empty(0))
 
     def relevance(self, solves: Solves, answer: Answer | None) -> Array:
-        """Weigh all solves alike."""
-        return np.ones(len(solves.theta))
+        """Weigh the tails more than their probability, since a variance comes from there."""
+        return np.sqrt(np.clip(solves.stakes, 1e-6, 1.0))
 
     def begin(self, setting: Setting) -> Stage:
         """Integrate the cheap model."""
@@ -155,9 +160,11 @@ class Indices(Quantity[SobolIndices]):
         corrections = placed.weights[: size : self.block, None, None] * (true - cheap)
         by_replicate = corrections.reshape(-1, replicates, *true.shape[1:]).mean(axis=0)
         integrated = integrals["sums"] * self.usual / integrals["integrated"]
-        value, from_solves, from_integration = sensitivity.indices(integrated, by_replicate)
+        own = placed.weights @ ((values - placed.cheap) / integrals["units"]) ** 4 / len(values)
+        misfit = np.maximum(own, integrals["misfit"]) * self.block / size
+        value, from_solves, from_integration = sensitivity.indices(integrated, by_replicate, misfit)
         from_solves *= 1 + (SKEWED_BLOCKS * self.block / size) ** 2
-        is_constant = ~np.ptp(values, axis=0).astype(bool)
+        is_constant = ~(np.ptp(values, axis=0).astype(bool) | integrals["varies"])
         value[:, is_constant] = from_solves[:, is_constant] = np.nan
         variance = from_solves + from_integration
         allowed = np.full(value.shape, DEFAULT_TOLERANCE if goal.rtol is None else goal.atol[0])
@@ -190,7 +197,11 @@ class _IndexStage(Stage):
         }
         units = nonzero(np.ptp(setting.cheap(self._blocks("draws", 0, REPLICATES)[0]), axis=0))
         counts = {name: np.array(0) for name in ("integrated", "placed", "sums")}
-        self.integrals = {"units": units, **counts}
+        solves, predicted = setting.solves, setting.cheap.left_out
+        missed = 0 * solves.values if predicted is None else (solves.values - predicted) / units
+        misfit = solves.stakes @ np.minimum(np.abs(missed), 1e30) ** 4 / len(missed)
+        varies = np.ptp(solves.values, axis=0) > 0
+        self.integrals = {"units": units, "misfit": misfit, "varies": varies, **counts}
 
     def integrate(self, count: int) -> None:
         quantity, integrals = self._quantity, self.integrals

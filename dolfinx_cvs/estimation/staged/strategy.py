@@ -154,11 +154,10 @@ class Strategy:
             if placed := quantity.exploration(seed, self._model.dimension, has_base, most):
                 return Step(placed, quantity.usual)
         if left < quantity.smallest or (solved < FEWEST_TO_FIT and not has_base):
-            needed = f"the set-up and {quantity.smallest + 2 * FEWEST_TO_FIT} solves"
-            return Step(failure=f"a budget of {self._goal.budget:g} does not pay for {needed}")
-        size = (
-            quantity.usual if quantity.has_regions or solved >= FEWEST_TO_FIT else quantity.smallest
-        )
+            spent = f"the set-up and the {solved:,} solves so far, saved ones included,"
+            return Step(failure=f"{spent} leave too little of the budget of {self._goal.budget:g}")
+        only_confirms = solved < FEWEST_TO_FIT and not quantity.has_regions
+        size = quantity.smallest if only_confirms else quantity.usual
         return self._new_stage(int(min(size, left)), quantity.usual)
 
     def _new_stage(self, size: int, wanted: float) -> Step:
@@ -192,8 +191,8 @@ class Strategy:
         else:
             # A control and a quick fit mostly do, and a slow fit costs a hundred small solves.
             thorough = not bases or bool(suspects) or len(before) > 1
+            solves = self._quantity.to_fit(solves, bounded := self._model.bounded_variables())
             weights = self._quantity.relevance(solves, next(iter(before), None))
-            bounded = self._model.bounded_variables()
             cheap = fit_cheap_model(solves.theta, solves.values, weights, bases, bounded, thorough)
         leads = np.vstack([solves.theta[:0], *suspects])
         return self._quantity.begin(Setting(self._session.seed, number, cheap, solves, leads))

@@ -12,7 +12,13 @@ from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.estimation.staged import search
-from dolfinx_cvs.estimation.staged.placing import chances_near, chosen, weighted_quantile
+from dolfinx_cvs.estimation.staged.placing import (
+    BESIDE,
+    chances_near,
+    chosen,
+    weighted_quantile,
+    with_steep_parts,
+)
 from dolfinx_cvs.estimation.staged.quantity import (
     Placed,
     Setting,
@@ -203,7 +209,11 @@ class TailStage(Stage):
         true, cheap = (
             self._quantity.scores(v, self._units)[:, column] for v in (solves.values, predicted)
         )
-        rows = np.lexsort([np.abs(true - threshold), solves.exploring])[:MISFIT_SOLVES]
+        # Beside a jump, only the cheap score is ever near.
+        distances = np.abs(
+            np.clip(threshold, np.minimum(true, cheap), np.maximum(true, cheap)) - threshold
+        )
+        rows = np.lexsort([distances, solves.exploring])[:MISFIT_SOLVES]
         errors = np.abs(true - cheap)[rows]
         return float(np.sqrt((np.minimum(errors, np.quantile(errors, 0.97)) ** 2).mean()))
 
@@ -233,12 +243,19 @@ class TailStage(Stage):
     def _placed(self, count: int, generator: np.random.Generator) -> Placed:
         setting, reach = self.setting, WHOLE_REACH if self._quantity.wants_all_between else REACH
         theta, components, scores, weights = self._pool(max(POOL, POOL_PER_SOLVE * count))
-        near = []
+        near, moved = [], None
+        if setting.cheap.surrogate and not setting.cheap.is_close:
+            moved = self._scores(
+                theta * (1 - BESIDE / np.linalg.norm(theta, axis=1, keepdims=True))
+            )
         for mark, misfit in zip(self._marks, self._misfits):
             excess = mark.sign * (scores[:, mark.column] - mark.threshold)
             if not np.isnan(mark.tail):  # these draws tell a quantile far better than the climb
                 excess -= weighted_quantile(excess, weights, mark.tail)
             near.append(chances_near(excess, weights, misfit, reach))
+            if moved is not None:
+                change = mark.sign * (moved - scores)[:, mark.column]
+                near[-1] = with_steep_parts(near[-1], excess, change, weights, misfit or 0.0)
         deciding, exploring = np.mean(near, axis=0), self._exploring(theta, components, scores)
         has_explored = setting.cheap.surrogate and self._leads is None
         share = EXPLORING if has_explored else FIRST_EXPLORING
