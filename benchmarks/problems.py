@@ -65,7 +65,7 @@ def nonlinear_flow(cells=100):
 
 
 def fine_grained_peak(cells):
-    """Return the model of the steepest gradient in a soil whose cells are all but independent."""
+    """Return the model of the head's largest slope, in a soil of all but independent cells."""
     domain = mesh.create_unit_square(MPI.COMM_SELF, cells, cells)
     field = cvs.RandomField(cvs.lognormal(1, 1), cvs.Exponential(1 / cells), variance_fraction=1)
     return seepage_model(domain, field, SIDES, lambda head: cvs.Maximum(head.dx(0)))

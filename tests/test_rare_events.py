@@ -194,7 +194,23 @@ def test_a_bar_with_a_whole_field_and_a_load():
     point = result.design_point
     assert isinstance(point["k"], fem.Function) and (k.x.array == before).all()
     assert point["load"] / point["k"].x.array[0] == pytest.approx(threshold, rel=0.01)
+    assert tip(result.design_theta[None]) == pytest.approx(point["load"] / point["k"].x.array)
     assert pickle.loads(pickle.dumps(result)).to_dict() == result.to_dict()
+
+
+def test_a_field_of_outputs_with_a_fixed_end():
+    pieces = bar(cells=10)[0]
+    pieces.L = 1e-3 * pieces.L
+    threshold = 1e-3 / cvs.lognormal(1, 0.5).ppf(1e-6)
+    assert_right(
+        cvs.failure_probability(model_of(pieces, output=pieces.u), threshold, seed=1), 1e-6
+    )
+
+
+def test_hundreds_of_variables():
+    total = model(lambda x: x.sum(axis=1) / 300**0.5, 300)
+    control = model(lambda x: x.sum(axis=1) / 17, 300, cost=1e-4)
+    assert_right(cvs.failure_probability(total, 4.0, controls=[control], seed=1), NORMAL.sf(4))
 
 
 def test_a_default_truncation_is_warned_of():

@@ -75,16 +75,20 @@ class BoundModel(Model):
         """Return the name and the variables of each law."""
         return self._binding.inputs.groups
 
+    def without_remainders(self, theta: Array) -> Array:
+        """Zero the variables that pick a remainder."""
+        return self._binding.inputs.without_remainders(theta)
+
     def named_inputs(self, theta: Array) -> dict[str, Any]:
         """Return each scalar's value for one draw, and a copy of each Function that has a field."""
         binding, named = self._binding, {}
         with self.restore_on_exit():
-            binding.assign(smooth := binding.inputs.without_remainders(theta))
+            binding.assign(theta)
             for slot in binding.slots:
                 if slot.is_field:
                     named[slot.name] = slot.coefficient.copy()
                 else:
-                    named[slot.name] = slot.input.values(smooth, slot.modes, slot.points).item()
+                    named[slot.name] = slot.input.values(theta, slot.modes, slot.points).item()
         return named
 
     def named_shapes(self) -> NamedShapes:

@@ -12,8 +12,10 @@ from dolfinx_cvs._typing import Array
 
 MOST_COMPONENTS, ITERATIONS = 8, 8  # of one fit; its means then move by under a tenth of a width
 SAME_REGION = 1.5  # the squared distance under which one component serves for two
+SAME_LINE = 0.97  # the cosine from which it does so for two directions
 # Narrower components would leave the far side of a region with large weights.
 NARROWEST, WIDEST = 0.65, 3.0
+LEAST_WEIGHT = 1e-100  # wide draws of hundreds of variables would otherwise have none at all
 DEPTH_MARGIN, THINNEST = 1.6, 0.35  # along the line, the draws thin out exponentially, not normally
 
 
@@ -70,9 +72,33 @@ class Mixture:
         shares, means = np.sqrt(masses), _shrunk(means, noise)
         return cls(shares / shares.sum(), means, widths, np.where(means.any(axis=1), depths, 1.0))
 
+    @classmethod
+    def along(cls, lines: Array, theta: Array, weights: Array) -> Mixture:
+        """Return a component on each line from the origin that some weighted points lie along.
+
+        With many variables, the points cannot tell a mean or a width for each of them.
+        """
+        order = np.arange(len(lines))
+        is_new = np.argmax(lines @ lines.T > SAME_LINE, axis=1) == order
+        distances = theta @ lines[is_new].T
+        members = weights[:, None] * (distances.argmax(axis=1)[:, None] == order[: is_new.sum()])
+        kept = members.sum(axis=0) > 0
+        lines, distances, members = lines[is_new][kept], distances[:, kept], members[:, kept]
+        shares, members = np.sqrt(members.sum(axis=0)), members / members.sum(axis=0)
+        centres, noise = (members * distances).sum(axis=0), (members**2).sum(axis=0)
+        spreads = np.sqrt((members * (distances - centres) ** 2).sum(axis=0) + noise)
+        others = max(theta.shape[1] - 1, 1)
+        across = (members * ((theta**2).sum(axis=1)[:, None] - distances**2)).sum(axis=0) / others
+        widths = np.sqrt(
+            np.clip(1 + _shrunk(across - 1, 4 * noise / others), NARROWEST**2, WIDEST**2)
+        )
+        depths = np.clip(DEPTH_MARGIN * spreads, THINNEST, 1.0) / widths
+        means = centres[:, None] * lines
+        return cls(shares / shares.sum(), means, widths[:, None] + 0 * means, depths)
+
     def deepened(self) -> Mixture:
         """Return the same without thinness, so that it serves nearer regions too."""
-        return replace(self, depths=np.ones_like(self.depths))
+        return replace(self, depths=np.maximum(self.depths, 1.0))
 
     def draws(self, z: Array) -> tuple[Array, Array]:
         """Return draws and their components, from standard normals with one more column.
@@ -97,7 +123,8 @@ class Mixture:
         along = theta @ lines.T - (self.means * lines).sum(axis=1)
         logs -= np.log(self.depths) + (self.depths**-2.0 - 1) * along**2 / 2
         largest = logs.max(axis=1)
-        return np.asarray(np.exp(-largest) / np.exp(logs - largest[:, None]).sum(axis=1))
+        ratios = np.exp(-largest) / np.exp(logs - largest[:, None]).sum(axis=1)
+        return np.maximum(ratios, LEAST_WEIGHT)
 
 
 def _unit(rows: Array) -> Array:
@@ -115,14 +142,19 @@ def _summary(theta: Array, members: Array) -> tuple[Array, Array, Array]:
     return masses, members.T @ theta / masses[:, None], ((members / masses) ** 2).sum(axis=0) ** -1
 
 
+def spread_out(theta: Array, weights: Array, count: int) -> Array:
+    """Return heavy points that are far from each other."""
+    points, distances = [], np.ones(len(theta))
+    for _ in range(count):
+        points.append(theta[np.argmax(np.sqrt(weights) * distances)])
+        to_new = ((theta - points[-1]) ** 2).sum(axis=1)
+        distances = np.minimum(distances, to_new) if len(points) > 1 else to_new
+    return np.array(points)
+
+
 def _clusters(theta: Array, weights: Array) -> Array:
     """Share each point's weight among clusters of unit width, by expectation and maximisation."""
-    means, distances = [], np.ones(len(theta))
-    for _ in range(MOST_COMPONENTS):
-        means.append(theta[np.argmax(np.sqrt(weights) * distances)])
-        to_new = ((theta - means[-1]) ** 2).sum(axis=1)
-        distances = np.minimum(distances, to_new) if len(means) > 1 else to_new
-    centres, masses = np.array(means), np.ones(MOST_COMPONENTS)
+    centres, masses = spread_out(theta, weights, MOST_COMPONENTS), np.ones(MOST_COMPONENTS)
     for _ in range(ITERATIONS):
         logs = theta @ centres.T - (centres**2).sum(axis=1) / 2 + np.log(masses)
         members = np.exp(logs - logs.max(axis=1, keepdims=True))

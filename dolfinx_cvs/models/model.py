@@ -140,6 +140,10 @@ class Model(ABC):
         """Return the name and the variables of each scalar, field or correlated group."""
         return [(f"variable {i}", slice(i, i + 1)) for i in range(self.dimension)]
 
+    def without_remainders(self, theta: Array) -> Array:
+        """Return a draw whose whole fields have their leading terms alone."""
+        return theta
+
     def named_inputs(self, theta: Array) -> dict[str, Any]:
         """Return the physical values of one draw, by name. Collective on the model's ranks."""
         return {name: float(theta[part.start]) for name, part in self.input_groups()}
@@ -198,6 +202,9 @@ class _OneOutput(Model):
 
     def input_groups(self) -> list[tuple[str, slice]]:
         return self._model.input_groups()
+
+    def without_remainders(self, theta: Array) -> Array:
+        return self._model.without_remainders(theta)
 
     def named_inputs(self, theta: Array) -> dict[str, Any]:
         return self._model.named_inputs(theta)

@@ -191,17 +191,10 @@ class Failure(TailQuantity[SampledFailureProbability]):
         is_beyond_reach = (
             (value < RAREST) & (tail.error > goal.atol) & (found[0].cheap_tail(marks) < 10 * RAREST)
         )
-        dead_end = ""
-        if is_beyond_reach.any():
-            allowed[is_beyond_reach] = np.inf
-            answerable = (tail.error > allowed).any()
-            dead_end = (
-                ""
-                if answerable
-                else self._beyond_reach(
-                    self.scores(values, integrals["units"])[:, 0], marks[is_beyond_reach].min()
-                )
-            )
+        allowed[is_beyond_reach], dead_end = np.inf, ""
+        if is_beyond_reach.any() and (tail.error <= allowed).all():
+            scores = self.scores(values, integrals["units"])[:, 0]
+            dead_end = self._beyond_reach(scores, marks[is_beyond_reach].min())
         share = tail.from_integration / nonzero(tail.error**2)
         answer = Answer(value, tail.error, allowed, share, dead_end=dead_end)
         return self.examined(answer, found, marks, placed, integrals["units"])
@@ -230,6 +223,7 @@ class Failure(TailQuantity[SampledFailureProbability]):
         self, result: SampledFailureProbability, model: Model, theta: Array
     ) -> SampledFailureProbability:
         """Add the physical values of the most likely failure."""
+        theta = model.without_remainders(theta)
         return replace(result, design_point=model.named_inputs(theta), design_theta=theta)
 
     def _beyond_reach(self, scores: Array, mark: float) -> str:
@@ -237,12 +231,9 @@ class Failure(TailQuantity[SampledFailureProbability]):
             return "no failure was found, and the response was the same in every draw"
         if (scores > mark).any():
             return f"failures were found only so far out that their probability is under {RAREST:g}"
-        furthest = (
-            ""
-            if self._is_series
-            else f"; the furthest response was {self._signs[0] * scores.max():.6g}"
-        )
-        return f"no failure was found, out to a probability of {RAREST:g}{furthest}"
+        furthest = f"; the furthest response was {self._signs[0] * scores.max():.6g}"
+        reason = f"no failure was found, out to a probability of {RAREST:g}"
+        return reason if self._is_series else reason + furthest
 
 
 def _signs(side: Any) -> Any:

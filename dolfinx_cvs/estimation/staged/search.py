@@ -8,14 +8,16 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeAlias
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy.special import ndtr, ndtri
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.inputs.mixture import Mixture
+from dolfinx_cvs.inputs.mixture import Mixture, spread_out
 from dolfinx_cvs.models.capabilities import DIFFERENCE_STEP
+from dolfinx_cvs.statistics.power_sums import nonzero
 
 Scores: TypeAlias = Callable[[Array], Array]
 """Takes draws to their scores, shape ``(draws, columns)``."""
@@ -27,6 +29,9 @@ FEWEST_BEYOND = 20  # draws, to fit a mixture to
 PLAIN_SHARE, WIDE_SHARE = 0.1, 0.2  # of a mixture; the first bounds the weights by ten
 # A wide draw passes a plane as far out as the known regions one time in ten, in any dimension.
 WIDE_REACH, WIDEST = 1.3, 3.5
+# Beyond so many variables, a few hundred draws do not tell a mean, and gradients do: at so many
+# draws, and then at the means that they give.
+FEW_VARIABLES, MOST_LINES, LINE_STEPS = 16, 6, 3
 NEAREST_STEPS, NEAR_ENOUGH = 30, 1e-3  # each step halves the distance to a design point
 
 
@@ -53,6 +58,14 @@ class Aim:
     is_exact: bool = True
 
 
+class Rung(NamedTuple):
+    """A threshold, its rough probability, and draws beyond it."""
+
+    threshold: float
+    probability: float
+    theta: Array
+
+
 @dataclass(frozen=True)
 class Climb:
     """Subset simulation in one tail of one score."""
@@ -62,10 +75,16 @@ class Climb:
     sign: int
     generator: np.random.Generator
 
-    def aims(self, theta: Array, scores: Array, threshold: float, probability: float) -> list[Aim]:
-        """Return an aim for each rung, from plain draws to a threshold or to a probability."""
+    def rungs(
+        self, theta: Array, scores: Array, threshold: float, probability: float
+    ) -> list[Rung]:
+        """Return the rungs from plain draws to a threshold, or to a probability."""
         values, reached, step = self.sign * scores[:, self.column], 1.0, 0.5
-        threshold, probability, aims = self.sign * threshold, max(probability, RAREST), list[Aim]()
+        threshold, probability, rungs = (
+            self.sign * threshold,
+            max(probability, RAREST),
+            list[Rung](),
+        )
         while True:
             share = max(1 / CHAIN, probability / reached)
             level = min(np.quantile(values, 1 - share, method="lower"), threshold)
@@ -73,16 +92,23 @@ class Climb:
                 level = values[values < level].max(initial=-np.inf)
             beyond = values > level
             if beyond.all():
-                return aims
+                return rungs
             reached *= beyond.mean()
-            mixture = Mixture.fitted(theta[beyond], np.ones(beyond.sum()))
-            aims.append(Aim(self.column, self.sign, self.sign * level, reached, mixture))
+            rungs.append(Rung(self.sign * level, reached, theta[beyond]))
             if level == threshold or share > 1 / CHAIN or reached <= probability:
-                return aims
+                return rungs
             rows = np.resize(
                 self.generator.permutation(np.flatnonzero(beyond)), len(theta) // CHAIN
             )
             theta, values, step = self._chains(theta[rows], values[rows], level, step)
+
+    def aim(self, rung: Rung, share: float, is_exact: bool) -> Aim:
+        """Return the aim at a rung."""
+        score = partial(_score, self.scores, self.column, self.sign)
+        mixture = _mixture(score, rung.theta, np.ones(len(rung.theta)))
+        return Aim(
+            self.column, self.sign, rung.threshold, rung.probability, mixture, share, is_exact
+        )
 
     def _chains(
         self, theta: Array, values: Array, level: float, step: float
@@ -121,7 +147,7 @@ def covering(aims: Sequence[Aim], dimension: int, leads: Array | None = None) ->
     return Mixture.joined([*normals, *parts, *others])
 
 
-def refined(aim: Aim, theta: Array, scores: Array, weights: Array, blur: float) -> Aim:
+def refined(aim: Aim, of: Scores, theta: Array, scores: Array, weights: Array, blur: float) -> Aim:
     """Fit an aim anew to weighted draws, of which those within ``blur`` of it may be beyond it."""
     excess = aim.sign * (scores[:, aim.column] - aim.threshold)
     chances = ndtr(excess / blur) if blur else 1.0 * (excess > 0)
@@ -130,7 +156,36 @@ def refined(aim: Aim, theta: Array, scores: Array, weights: Array, blur: float) 
         return aim
     # The few draws in a region that is new would take all the weight.
     masses = np.minimum(masses[rows], np.quantile(masses[rows], 1 - len(rows) ** -0.5))
-    return replace(aim, mixture=Mixture.fitted(theta[rows], masses))
+    score = partial(_score, of, aim.column, aim.sign)
+    return replace(aim, mixture=_mixture(score, theta[rows], masses))
+
+
+def _score(scores: Scores, column: int, sign: int, theta: Array) -> Array:
+    return sign * scores(theta)[:, column]
+
+
+def _mixture(score: Callable[[Array], Array], theta: Array, weights: Array) -> Mixture:
+    """Fit a mixture to weighted draws; with many variables, along the score's gradients."""
+    if theta.shape[1] > FEW_VARIABLES:
+        points = spread_out(theta, weights, MOST_LINES)
+        for _ in range(LINE_STEPS):
+            lines = np.array([_ascent(score, point)[1] for point in points])
+            if not lines.any(axis=1).all():
+                break
+            mixture = Mixture.along(lines, theta, weights)
+            points = mixture.means
+        else:
+            return mixture
+    return Mixture.fitted(theta, weights)
+
+
+def _ascent(score: Callable[[Array], Array], theta: Array) -> tuple[float, Array, float]:
+    """Return a score, the direction of its gradient, and its slope there; zeros if it is flat."""
+    values = score(theta + DIFFERENCE_STEP * np.eye(len(theta) + 1, len(theta), -1))
+    slopes = (values[1:] - values[0]) / DIFFERENCE_STEP
+    direction = slopes / nonzero(np.abs(slopes).max())
+    direction /= nonzero(np.linalg.norm(direction))
+    return values[0], direction, direction @ slopes
 
 
 def towards_origin(margin: Callable[[Array], Array], theta: Array) -> tuple[Array, bool]:
@@ -139,16 +194,13 @@ def towards_origin(margin: Callable[[Array], Array], theta: Array) -> tuple[Arra
     Returns:
         Its point that is nearer to the origin than those around, and whether that was reached.
     """
-    offsets = DIFFERENCE_STEP * np.eye(len(theta) + 1, len(theta), -1)
     for _ in range(NEAREST_STEPS):
-        values = margin(theta + offsets)
-        if not (slopes := (values[1:] - values[0]) / DIFFERENCE_STEP).any():
+        value, normal, slope = _ascent(margin, theta)
+        if not slope:
             break
-        normal = slopes / np.abs(slopes).max()
-        normal /= np.linalg.norm(normal)
         across = theta - normal * (normal @ theta)
         # Whole steps along a strongly curved surface would circle about the point.
-        step = -normal * values[0] / (normal @ slopes) - across / 2
+        step = -normal * value / slope - across / 2
         if (length := np.linalg.norm(step)) < NEAR_ENOUGH:
             return theta + step, True
         theta = theta + step * min(1.0, 2 / length)

@@ -208,7 +208,7 @@ class _IndexStage(Stage):
         size = len(quantity.tailed) + len(integrals["units"])
         step = max(VALUES_AT_ONCE // (quantity.usual * size), 1) * REPLICATES
         start = int(integrals["integrated"]) // quantity.block
-        stop = start + count // quantity.block
+        stop = start + REPLICATES * max(count // quantity.usual, 1)
         for first in range(start, stop, step):
             theta, weights = self._blocks("draws", first, min(first + step, stop))
             values = (self.setting.cheap(theta) / integrals["units"]).reshape(

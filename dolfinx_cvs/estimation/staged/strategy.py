@@ -27,6 +27,7 @@ INTEGRATION_SHARE = 0.3  # of the allowed variance, that the cheap model's own d
 # Draws of the cheap model: in the last stage, where they take up to a minute; in one that may yet
 # be set aside; and for each solve of a budget that is to be spent.
 MOST_INTEGRATED, MOST_IN_PASSING, INTEGRATED_PER_SOLVE = 2**23, 2**17, 200
+BETWEEN_LOOKS = 2**16  # such draws, after which to look for a signal or the time limit
 MOST_SOLVES, MOST_VALUES = 1e6, 2**27  # whose draws, all kept, take a gigabyte
 
 
@@ -68,8 +69,9 @@ class Strategy:
             with self._effort.planning():
                 if self.stage is None and ledger.next_stage - 1 in ledger.integrals:
                     self._resume(ledger.next_stage - 1)
-                if self.stage and count:
-                    self.stage.integrate(count)
+                for first in range(0, count, BETWEEN_LOOKS):
+                    if self.stage and not self._session.interrupts.reason:
+                        self.stage.integrate(min(BETWEEN_LOOKS, count - first))
                 self.answer = ledger.latest(self._quantity, self._goal)[1]
             if not (count := self._worth_integrating()):
                 return

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, Protocol
 
@@ -19,16 +19,11 @@ from dolfinx_cvs.estimation.staged.placing import (
     weighted_quantile,
     with_steep_parts,
 )
-from dolfinx_cvs.estimation.staged.quantity import (
-    Placed,
-    Setting,
-    Stage,
-)
+from dolfinx_cvs.estimation.staged.quantity import Placed, Setting, Stage
 from dolfinx_cvs.estimation.staged.search import Aim, Climb
 from dolfinx_cvs.inputs.draws import entropy
 from dolfinx_cvs.inputs.nets import REPLICATES, ScrambledSobol
 from dolfinx_cvs.statistics.exceedance import grid_for, tail_sums
-from dolfinx_cvs.statistics.power_sums import nonzero
 
 # Draws of the cheap model: on each rung of a climb, with a control and with a surrogate alone; for
 # each fit of the mixture; and among which the solves of a round are chosen, at least and for each.
@@ -36,6 +31,9 @@ CLIMBERS, SURROGATE_CLIMBERS, REFINING, POOL, POOL_PER_SOLVE = 600, 2500, 2048, 
 VALUES_AT_ONCE = 2**22
 EXPLORING, FIRST_EXPLORING = 0.25, 0.55  # of a round's solves; the second where little is known
 MOST_EXPLORING = 64  # and a twentieth of a round; so many miss a region once in a thousand times
+# Exploring draws lie between these multiples of the reliability index, where dimensions allow.
+# Those nearer in, or in a known region, are taken this seldom.
+NEAREST, FURTHEST, SELDOM = 0.9, 1.4, 0.1
 MISFIT_SOLVES = 40  # nearest to a threshold, which give the misfit there to a ninth
 NEGLIGIBLE = 1e-3  # of the probability of a series system, for a mode to need no draws of its own
 BETWEEN_SHARE = 0.3  # of the furthest aim's draws, for a nearer one, which plain draws reach too
@@ -91,7 +89,12 @@ class TailStage(Stage):
         plain = generator.standard_normal(
             (CLIMBERS if setting.cheap.base else SURROGATE_CLIMBERS, dimension)
         )
-        self._units = nonzero(setting.cheap(plain[:CLIMBERS]).std(axis=0))
+        responses = setting.cheap(plain[:CLIMBERS])
+        spreads = (responses - responses[0]).std(axis=0)
+        # An output that is fixed, as on a Dirichlet boundary, is very far from any threshold.
+        self._units = np.where(
+            spreads > 0, spreads, 1e-9 * spreads.min(where=spreads > 0, initial=1.0)
+        )
         self._aims, self._marks = self._climbed(plain, generator)
         self._misfits = [self._misfit(mark.column, mark.threshold) for mark in self._marks]
         self._leads = self._followed(np.vstack([setting.suspects, self._unexplained()]))
@@ -156,9 +159,8 @@ class TailStage(Stage):
         for suspect in _nearest(suspects):
             scores = self._scores(suspect[None])[0]
             mark = max(self._marks, key=lambda m: m.sign * (scores[m.column] - m.threshold))
-            end = search.towards_origin(
-                partial(self._margin, mark.column, mark.threshold), suspect
-            )[0]
+            margin = partial(self._margin, mark.column, mark.threshold)
+            end = search.towards_origin(margin, suspect)[0]
             leads += [end] * bool(np.linalg.norm(end) < np.linalg.norm(suspect))
         return np.array(leads)
 
@@ -185,9 +187,9 @@ class TailStage(Stage):
             tails = np.array([min(target.level, 1 - target.level) for target in targets])
             furthest = sign * np.nan_to_num(thresholds.max(), nan=np.inf)
             climb = Climb(self._scores, column, sign, generator)
-            rungs = climb.aims(plain, scores, furthest, np.nan_to_num(tails.min()))
-            levels = [sign * medians[column], *(sign * aim.threshold for aim in rungs)]
-            probabilities = np.array([1.0, *(aim.probability for aim in rungs)])
+            rungs = climb.rungs(plain, scores, furthest, np.nan_to_num(tails.min()))
+            levels = [sign * medians[column], *(sign * rung.threshold for rung in rungs)]
+            probabilities = np.array([1.0, *(rung.probability for rung in rungs)])
             reached = np.interp(-np.log(tails), -np.log(probabilities), levels)
             reached = np.where(np.isnan(tails), np.minimum(thresholds, levels[-1]), reached)
             if targets[0] in quantity.targets:
@@ -196,9 +198,9 @@ class TailStage(Stage):
                 continue
             nearest = -np.inf if quantity.wants_all_between else reached.min()
             # Every other rung is near enough to those between.
-            between = [aim for aim in rungs[-3::-2][::-1] if sign * aim.threshold >= nearest]
-            aims += [replace(aim, share=BETWEEN_SHARE, is_exact=False) for aim in between]
-            aims += [replace(aim, is_exact=bool(np.ptp(thresholds) == 0)) for aim in rungs[-1:]]
+            between = [rung for rung in rungs[-3::-2][::-1] if sign * rung.threshold >= nearest]
+            aims += [climb.aim(rung, BETWEEN_SHARE, False) for rung in between]
+            aims += [climb.aim(rung, 1.0, bool(np.ptp(thresholds) == 0)) for rung in rungs[-1:]]
         return aims, marks
 
     def _misfit(self, column: int, threshold: float) -> float | None:
@@ -220,7 +222,7 @@ class TailStage(Stage):
     def _refine(self, generator: np.random.Generator) -> None:
         mixture = search.covering(self._aims, self._dimension, self._leads)
         theta = mixture.draws(generator.standard_normal((REFINING, self._dimension + 1)))[0]
-        drawn = theta, self._scores(theta), mixture.weights(theta)
+        drawn = self._scores, theta, self._scores(theta), mixture.weights(theta)
         self._aims = [
             search.refined(aim, *drawn, self._misfit(aim.column, aim.threshold) or 0.0)
             for aim in self._aims
@@ -245,9 +247,8 @@ class TailStage(Stage):
         theta, components, scores, weights = self._pool(max(POOL, POOL_PER_SOLVE * count))
         near, moved = [], None
         if setting.cheap.surrogate and not setting.cheap.is_close:
-            moved = self._scores(
-                theta * (1 - BESIDE / np.linalg.norm(theta, axis=1, keepdims=True))
-            )
+            radii = np.linalg.norm(theta, axis=1, keepdims=True)
+            moved = self._scores(theta * (1 - BESIDE / radii))
         for mark, misfit in zip(self._marks, self._misfits):
             excess = mark.sign * (scores[:, mark.column] - mark.threshold)
             if not np.isnan(mark.tail):  # these draws tell a quantile far better than the climb
@@ -277,9 +278,9 @@ class TailStage(Stage):
         """Return chances for wide draws that could show a region, and for those near suspects."""
         rarest = min((aim.probability for aim in self._aims), default=search.RAREST)
         radii, index = np.linalg.norm(theta, axis=1), -ndtri(min(max(rarest, search.RAREST), 0.5))
-        furthest = max(1.4 * index, search.wide_width(rarest) * np.sqrt(self._dimension))
+        furthest = max(FURTHEST * index, search.wide_width(rarest) * np.sqrt(self._dimension))
         is_known = np.any([s * (scores[:, k] - t) > 0 for k, t, s, _ in self._marks], axis=0)
-        wide = (components == 1) * np.where(is_known | (radii < 0.9 * index), 0.1, 1.0)
+        wide = (components == 1) * np.where(is_known | (radii < NEAREST * index), SELDOM, 1.0)
         parts = [wide / (1 + (radii / furthest) ** 8), 1.0 * (components >= self._known)]
         return np.asarray(np.mean([part / part.sum() for part in parts if part.any()], axis=0))
 

@@ -32,7 +32,9 @@ SUSPECT_TAIL, SUSPECT_MISFITS = 0.02, 6.0
 # this multiple of the other draws' distance from the origin. It is grave, however far out, if that
 # puts it about half way: at this power of the tail.
 SUSPECT_RANK, REMOTE, GRAVE_POWER = 1.5, 1.3, 1 / 3
-TRUSTED_MISFIT = 0.1  # of the way from the median to a threshold
+# Of the way from the median to a threshold: the misfit of a trusted control, and the shortfall that
+# makes a suspect of an exploring draw even if it does not fail.
+TRUSTED_MISFIT, NEAR_MISS = 0.1, 0.5
 UNKNOWN_TAIL = 1e-4  # assumed of a threshold before anything has been solved
 DOUBT = (
     "far from the known failure regions, {count} solves passed a threshold that the cheap model "
@@ -135,6 +137,7 @@ class TailQuantity(Quantity[R]):
                     for s in (own.true, own.cheap)
                 )
                 is_trusted &= bool(np.abs(true - cheap).max() < TRUSTED_MISFIT)
+                is_suspect |= (true - cheap > NEAR_MISS) & placed.exploring
                 missed = sign * (own.true - own.cheap)
                 is_wrong = ((own.true > mark) == (sign > 0)) & (sign * own.cheap < sign * mark)
                 is_wrong &= missed > SUSPECT_MISFITS * np.median(np.abs(missed[deciding]))
