@@ -89,6 +89,7 @@ def hidden_noise(x):
 AWKWARD_EVENTS = {
     "two planes in 2 variables; the control knows one": two_planes(2),
     "the same in 10": two_planes(10),
+    "the same in 30": two_planes(30),
     "a steep second region": RareEvent(
         lambda x: np.minimum(4 - x[:, 0], 8 * (4 - x[:, 1])), 2, 1 - stats.norm.cdf(4) ** 2
     ),

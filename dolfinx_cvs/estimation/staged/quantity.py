@@ -141,6 +141,7 @@ class Setting:
         cheap: The cheap model.
         solves: What that was fitted on.
         suspects: Those of the two stages before.
+        old_suspects: Those of the first stage that raised a doubt.
     """
 
     seed: int
@@ -148,6 +149,7 @@ class Setting:
     cheap: CheapModel
     solves: Solves
     suspects: Array
+    old_suspects: Array
 
     def stream(self, purpose: str) -> str:
         """Return the name of a stream of draws that nothing else uses."""

@@ -139,9 +139,9 @@ class Strategy:
         is_clean = before_is_clean and not len(answer.suspects)
         return not is_clean and stages < (DOUBT_STAGES if has_doubt else SUSPECT_STAGES)
 
-    def _before(self, number: int) -> list[Answer]:
-        """Return the answers of the two stages before one, the later first."""
-        earlier = sorted((k for k in self._ledger.integrals if k < number), reverse=True)[:2]
+    def _before(self, number: int, count: int | None = 2) -> list[Answer]:
+        """Return the answers of some stages before one, the latest first."""
+        earlier = sorted((k for k in self._ledger.integrals if k < number), reverse=True)[:count]
         answers = (self._ledger.answer(k, self._quantity, self._goal) for k in earlier)
         return [answer for answer in answers if answer]
 
@@ -196,8 +196,9 @@ class Strategy:
             solves = self._quantity.to_fit(solves, bounded := self._model.bounded_variables())
             weights = self._quantity.relevance(solves, next(iter(before), None))
             cheap = fit_cheap_model(solves.theta, solves.values, weights, bases, bounded, thorough)
-        leads = np.vstack([solves.theta[:0], *suspects])
-        return self._quantity.begin(Setting(self._session.seed, number, cheap, solves, leads))
+        oldest = [answer.suspects for answer in self._before(number, None) if answer.doubt][-1:]
+        leads = (np.vstack([solves.theta[:0], *found]) for found in (suspects, oldest))
+        return self._quantity.begin(Setting(self._session.seed, number, cheap, solves, *leads))
 
     def _resume(self, number: int) -> None:
         """Go on with a stored stage, if fitting again gives its cheap model."""

@@ -22,6 +22,7 @@ from dolfinx_cvs.estimation.staged.placing import (
 from dolfinx_cvs.estimation.staged.quantity import Placed, Setting, Stage
 from dolfinx_cvs.estimation.staged.search import Aim, Climb
 from dolfinx_cvs.inputs.draws import entropy
+from dolfinx_cvs.inputs.mixture import SAME_REGION
 from dolfinx_cvs.inputs.nets import REPLICATES, ScrambledSobol
 from dolfinx_cvs.statistics.exceedance import grid_for, tail_sums
 
@@ -153,16 +154,17 @@ class TailStage(Stage):
 
     def _followed(self, suspects: Array) -> Array | None:
         """Return where to look next: nearer in than each suspect, and at its region's likeliest."""
-        if not len(suspects):
-            return None
-        leads = list(PULL * _nearest(suspects))
-        for suspect in _nearest(suspects):
+        leads, old = list(PULL * _nearest(suspects)), _nearest(self.setting.old_suspects)
+        known = search.covering(self._aims, self._dimension).means
+        for i, suspect in enumerate([*old, *_nearest(suspects)]):
             scores = self._scores(suspect[None])[0]
             mark = max(self._marks, key=lambda m: m.sign * (scores[m.column] - m.threshold))
             margin = partial(self._margin, mark.column, mark.threshold)
             end = search.towards_origin(margin, suspect)[0]
-            leads += [end] * bool(np.linalg.norm(end) < np.linalg.norm(suspect))
-        return np.array(leads)
+            # A region that was once missed is watched until the search finds it by itself.
+            is_new = i >= len(old) or ((known - end) ** 2).sum(axis=1).min() > SAME_REGION
+            leads += [end] * bool(is_new and np.linalg.norm(end) < np.linalg.norm(suspect))
+        return np.array(leads) if leads else None
 
     def _generator(self, purpose: str) -> np.random.Generator:
         return np.random.default_rng(entropy(self.setting.seed, self.setting.stream(purpose)))

@@ -32,13 +32,14 @@ SUSPECT_TAIL, SUSPECT_MISFITS = 0.02, 6.0
 # this multiple of the other draws' distance from the origin. It is grave, however far out, if that
 # puts it about half way: at this power of the tail.
 SUSPECT_RANK, REMOTE, GRAVE_POWER = 1.5, 1.3, 1 / 3
+GRAVE_RANK = 10.0  # the same for an exploring draw within that distance
 # Of the way from the median to a threshold: the misfit of a trusted control, and the shortfall that
-# makes a suspect of an exploring draw even if it does not fail.
+# makes a grave suspect of an exploring draw if it does not fail.
 TRUSTED_MISFIT, NEAR_MISS = 0.1, 0.5
 UNKNOWN_TAIL = 1e-4  # assumed of a threshold before anything has been solved
 DOUBT = (
-    "far from the known failure regions, {count} solves passed a threshold that the cheap model "
-    "puts them well short of. It may have missed a region, which the error bar does not cover; "
+    "far from the known failure regions, {count} solves came much nearer to failing than the cheap "
+    "model has them, or failed. It may have missed a region, which the error bar does not cover; "
     "try a larger budget, a tighter tolerance or other controls"
 )
 
@@ -137,11 +138,12 @@ class TailQuantity(Quantity[R]):
                     for s in (own.true, own.cheap)
                 )
                 is_trusted &= bool(np.abs(true - cheap).max() < TRUSTED_MISFIT)
-                is_suspect |= (true - cheap > NEAR_MISS) & placed.exploring
+                is_grave |= (true - cheap > NEAR_MISS) & placed.exploring
                 missed = sign * (own.true - own.cheap)
                 is_wrong = ((own.true > mark) == (sign > 0)) & (sign * own.cheap < sign * mark)
                 is_wrong &= missed > SUSPECT_MISFITS * np.median(np.abs(missed[deciding]))
                 rank = own.cheap_tail(np.nextafter(own.cheap, -sign * np.inf), sign > 0)
+                is_grave |= is_wrong & is_near & placed.exploring & (rank > GRAVE_RANK * tail)
                 is_suspect |= is_wrong & is_near & (rank > SUSPECT_RANK * tail)
                 is_grave |= is_wrong & (rank > max(tail, search.RAREST) ** GRAVE_POWER)
         return replace(
