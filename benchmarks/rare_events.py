@@ -1,8 +1,10 @@
 """Failure probabilities of black boxes to 5%: our calls and coverage, and OpenTURNS' calls.
 
 Subset simulation's calls are scaled from its true error in 20 runs to an error of 5%. FORM starts
-at the origin, and its importance sampling stops at its own estimate of 5%.
+near the origin, and its importance sampling stops at its own estimate of 5%.
 """
+
+from contextlib import suppress
 
 import numpy as np
 
@@ -45,11 +47,17 @@ def form_and_importance_sampling(event):
     import openturns as ot
 
     failure, calls = peer_event(event)
-    solver = ot.AbdoRackwitz()
-    solver.setStartingPoint([0.0] * event.dimension)
-    solver.setCheckStatus(False)
-    form = ot.FORM(solver, failure)
-    form.run()
+    start = 0.1 * ot.Normal(event.dimension).getRealization()
+    for solver in (ot.AbdoRackwitz(), ot.Cobyla()):
+        solver.setStartingPoint(start)
+        solver.setMaximumIterationNumber(2000)
+        solver.setMaximumCallsNumber(MOST_CALLS // 10)
+        form = ot.FORM(solver, failure)
+        with suppress(RuntimeError, TypeError):  # the second solver needs no gradient
+            form.run()
+            break
+    else:
+        raise RuntimeError("no design point")
     algorithm = ot.PostAnalyticalImportanceSampling(form.getResult())
     algorithm.setBlockSize(100)
     algorithm.setMaximumOuterSampling(MOST_CALLS // 100)
@@ -73,7 +81,7 @@ def peers(event):
     subset = f"{calls * (error / TOLERANCE) ** 2:,.0f}"
     try:
         error, calls = repeated(form_and_importance_sampling, event)
-    except (RuntimeError, TypeError):
+    except RuntimeError:
         return subset, "finds no design point"
     return subset, f"{calls:,.0f}, for an error of {error:.1%}"
 
