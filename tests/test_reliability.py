@@ -115,7 +115,7 @@ def test_bad_input_is_named():
 )
 def test_an_answer_over_twofold_off_is_warned_of(law, side, probability, cause):
     quantile = law.isf if side == "above" else law.ppf
-    with pytest.warns(UserWarning, match=f"1 of 2 thresholds.*{cause}.*count failures"):
+    with pytest.warns(UserWarning, match=f"1 of 2 thresholds.*{cause}.*probability\\(model"):
         failure = cvs.failure_probability(
             with_exact_moments(law), quantile([0.1, probability]), side=side
         )

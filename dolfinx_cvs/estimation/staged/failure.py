@@ -95,8 +95,8 @@ def failure_probability(
         >>> round(failure_probability(total, 10.0, seed=1).reliability_index.value, 1)
         5.0
     """
-    if (result is None) == (model is None) or threshold is None:
-        raise TypeError("failure_probability takes a model or a result, and a threshold")
+    if (result is None) == (model is None):
+        raise TypeError("failure_probability takes either a model or a result")
     subject = model if result is None else result
     if is_model(subject):
         options = RunOptions(world(comm), seed, store, max_time, on_failure, progress, None)
@@ -104,7 +104,7 @@ def failure_probability(
         return run_stages(lambda _: Failure(threshold, side), subject, controls, precision, options)
     if not isinstance(subject, Result):
         raise TypeError(
-            "result must be a model, or a Result as from estimate(model, moments=4), "
+            "result must be a Result, as from estimate(model, moments=4), or a model, "
             f"not {type(subject).__name__}"
         )
     if any(given is not None for given in (rtol, atol, budget, seed, comm, store, max_time)):
