@@ -11,7 +11,7 @@ import dolfinx_cvs as cvs
 from benchmarks.common import chosen, header, row
 from benchmarks.peers import sobol_points
 
-REPLICATES, POINTS = 8, 1024
+REPLICATES, POINTS = 16, 1024
 CASES = {
     "sheet pile": (cvs.problems.sheet_pile, 1.9e-4),
     "dam, mild": (lambda: cvs.problems.dam(3), 4.4e-6),
@@ -23,9 +23,10 @@ def importance_sampling(model, threshold):
     surface = {"type": "eq", "fun": lambda theta: np.log(model(theta[None])[0] / threshold)}
     start, options = np.zeros(model.dimension), {"eps": 1e-3}
     point = optimize.minimize(lambda x: x @ x, start, constraints=surface, options=options).x
-    means = []
+    # Failure turns on the distance along the point's direction, which is then evenly covered.
+    axes, means = np.linalg.qr(np.column_stack([point, np.eye(len(point))]))[0], []
     for seed in range(REPLICATES):
-        z = sobol_points(model.dimension, POINTS, seed)
+        z = sobol_points(model.dimension, POINTS, seed) @ axes.T
         means.append(
             np.mean((model(point + z) > threshold) * np.exp(-z @ point - point @ point / 2))
         )

@@ -163,7 +163,7 @@ def distribution(result: cvs.Quantiles, ax: Any = None, *, output: int = 0) -> A
     )
     (line,) = ax.plot(x, middle)
     ax.fill_between(x, low, high, color=line.get_color(), alpha=0.3, linewidth=0)
-    ax.errorbar(value, levels, xerr=1.96 * error, fmt="o", ms=4, color=line.get_color())
+    ax.errorbar(value, levels, xerr=Z95 * error, fmt="o", ms=4, color=line.get_color())
     ax.set(xlabel="response", ylabel="probability of a response at or under it", yscale="logit")
     return ax
 
@@ -177,7 +177,7 @@ def sensitivity(result: cvs.SobolIndices, ax: Any = None, *, output: int = 0) ->
         (-0.2, "total", result.total_order),
     ):
         value, error = (_one_output(a, output, 1)[order] for a in (kind.value, kind.std_error))
-        ax.barh(places + shift, value, 0.4, xerr=1.96 * error, label=label)
+        ax.barh(places + shift, value, 0.4, xerr=Z95 * error, label=label)
     ax.set_yticks(places, np.array(result.names)[order])
     ax.set(xlabel="share of the variance")
     ax.legend()

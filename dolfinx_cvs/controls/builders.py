@@ -235,7 +235,7 @@ class ReducedModelBuilder(Builder):
         is_rough = dimension > ROUGH_BASIS and selection.truth().shape[1] <= 2
         if is_rough and length >= 1.5 and selection.can_afford(2 * ROUGH_COST):
             return Reduction(size=min(ROUGH_BASIS, 3 * dimension // 4), patches=ROUGH_PATCHES)
-        return Reduction(rich=length >= 1, quick=length < 1)
+        return Reduction(rich=length >= 1, quick=length < 1, reaches=demand.reaches)
 
     def from_arrays(self, kind: str, arrays: Mapping[str, Array], model: Model) -> ArrayModel:
         """Rebuild a reduced model."""

@@ -32,7 +32,7 @@ DESIGN_GAIN = 5.0  # by which a design and surrogates cut what a control leaves,
 SETUP_SHARE = 0.4  # of a budget; a half, less the error of the guesses of costs
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Demand:
     """What a run will ask of its controls.
 
@@ -47,6 +47,7 @@ class Demand:
         is_designed: Whether its draws are quasi-random, and surrogates are fitted to them.
         time_limit: The seconds that it has left.
         wants_hessian: Whether it has any use for a second-order expansion.
+        reaches: Where in the tails its answer is decided, as for a :class:`Reduction`.
     """
 
     order: int
@@ -58,6 +59,7 @@ class Demand:
     is_designed: bool = False
     time_limit: float = np.inf
     wants_hessian: bool = True
+    reaches: tuple[float, ...] = (0.0,)
 
 
 @dataclass

@@ -144,13 +144,16 @@ def estimate(
         if auto:
             # A stored run may be taken to a tighter tolerance, with the controls it has now.
             allowed = None if n or store or goal.spends_budget else goal.allowed
-            facts = (
-                session.setup_seconds,
-                comm.size,
-                session.sampler != "mc",
-                session.time_for_set_up,
+            demand = Demand(
+                order=method.order,
+                solves=n or goal.budget,
+                budget=goal.budget,
+                allowed=allowed,
+                seconds=session.setup_seconds,
+                ranks=comm.size,
+                is_designed=session.sampler != "mc",
+                time_limit=session.time_for_set_up,
             )
-            demand = Demand(method.order, n or goal.budget, goal.budget, allowed, *facts)
             choice = automatic_controls(session, demand)
         for control in (*given, *choice.controls):
             session.add(control)

@@ -87,7 +87,8 @@ class Reduction:
     """How to reduce a model; :func:`dolfinx_cvs.controls.reduced` describes the attributes.
 
     A ``rich`` one has larger default sizes: closer and slower, which pays in a long run. A
-    ``quick`` one searches less for its basis.
+    ``quick`` one searches less for its basis. It is to hold at ``reaches``: so many standard
+    deviations into the upper tails of the outputs or, if negative, into the lower ones.
     """
 
     basis: str = "both"
@@ -97,6 +98,7 @@ class Reduction:
     patches: int | None = None
     rich: bool = False
     quick: bool = False
+    reaches: tuple[float, ...] = (0.0,)
 
 
 class Reducible(Differentiable):

@@ -14,6 +14,8 @@ from dolfinx_cvs.statistics.ensemble import Ensemble
 from dolfinx_cvs.statistics.power_sums import nonzero
 from dolfinx_cvs.statistics.weights import Weights
 
+Z95 = float(ndtri(0.975))  # standard errors on each side of a 95% interval
+
 # These were fitted by resampling the example problems; ``benchmarks/coverage.py`` checks them.
 LARGEST_TAIL_FACTOR = np.array([4.0, 8.0, 30.0, 30.0])  # by order
 RESIDUAL_EXPONENT = np.array([0.4, 0.7, 1.0, 1.0])
@@ -108,7 +110,7 @@ def unseen_event(ensemble: Ensemble, group: Group, weights: Array) -> Array:
 
 def student_factor(freedom: Array) -> Array:
     """Return the factor on a variance that turns a normal 95% interval into Student's."""
-    return np.asarray(stdtrit(freedom, 0.975) / ndtri(0.975)) ** 2
+    return np.asarray(stdtrit(freedom, 0.975) / Z95) ** 2
 
 
 def scaled(covariance: Array, factor: Array) -> Array:

@@ -12,14 +12,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.statistics.error_bars import student_factor
+from dolfinx_cvs.statistics.error_bars import Z95, student_factor
 
 # Of the grid, as standard normal quantiles. Interpolation is then right to 0.1% at 1e-7.
 GRID_LEVELS = ndtr(np.arange(-8.5, 0.0, 0.02))
 NEIGHBOURS = 16  # solves, from which the misfit and the weight near a threshold are judged
 # Solves on which the models disagree are a count, and so few that one of two more is in the bar.
 UNSEEN_DISAGREEMENTS = 2.0
-Z95 = 1.96
 
 
 def weight_beyond(scores: Array, weights: Array, x: Array, upper: bool) -> Array:

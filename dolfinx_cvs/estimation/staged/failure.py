@@ -30,6 +30,7 @@ from dolfinx_cvs.statistics.power_sums import nonzero
 
 DEFAULT_TOLERANCE = 0.05  # which moves a reliability index of 4 by 0.01
 MOST_MODES = 8  # outputs of a series system that each get a search of their own
+LIKELY_INDEX = 4.5  # that of 3e-6, in the middle of what design codes ask for
 
 
 def failure_probability(
@@ -131,8 +132,10 @@ class Failure(TailQuantity[SampledFailureProbability]):
         if not np.size(list(threshold) if isinstance(threshold, dict) else threshold):
             raise ValueError("there must be at least one threshold")
         side = dict(side) if isinstance(side, Mapping) else list(side) if is_list(side) else side
-        for each in side.values() if isinstance(side, dict) else side if is_list(side) else [side]:
+        sides = [*side.values()] if isinstance(side, dict) else side if is_list(side) else [side]
+        for each in sides:
             check_side(each)
+        self.reaches = tuple(LIKELY_INDEX * np.unique(_signs(sides))) or self.reaches
         self.question = {"threshold": threshold, "side": side}
         self._shape: tuple[int, ...] = ()
 

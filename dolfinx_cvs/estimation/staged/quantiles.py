@@ -92,6 +92,7 @@ class Levels(TailQuantity[Quantiles]):
                 f"not {shown(levels)}"
             )
         self.question = {"levels": self._levels.tolist()}
+        self.reaches = tuple(ndtri([self._levels.min(), self._levels.max()]))
 
     def bind(self, layout: Layout) -> None:
         """Aim at every level of every output."""

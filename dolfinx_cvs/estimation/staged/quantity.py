@@ -164,12 +164,14 @@ class Quantity(ABC, Generic[R]):
         question: The keywords of ``__init__``, in the types of JSON.
         layout: That of the response, once it is known.
         has_regions: Whether it rests on rare regions, one of which a cheap model may miss.
+        reaches: About where it is decided, as standard normal quantiles of the outputs.
     """
 
     name: str
     question: dict[str, Any]
     layout: Layout
     has_regions = False
+    reaches: tuple[float, ...] = (0.0,)
 
     def bind(self, layout: Layout) -> None:
         """Take the layout of the response, or say why the question does not suit it."""

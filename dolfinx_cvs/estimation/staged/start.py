@@ -71,9 +71,19 @@ def run_stages(
         if auto:
             # Only the closest control is used, and the solves themselves give a few curvatures.
             is_curved = model.dimension > PAIRED_VARIABLES and not isinstance(model, Reducible)
-            facts = session.setup_seconds, comm.size, True, session.time_for_set_up, is_curved
-            solves = min(LIKELY_SOLVES, goal.budget)
-            choice = automatic_controls(session, Demand(2, solves, goal.budget, None, *facts))
+            demand = Demand(
+                order=2,
+                solves=min(LIKELY_SOLVES, goal.budget),
+                budget=goal.budget,
+                allowed=None,
+                seconds=session.setup_seconds,
+                ranks=comm.size,
+                is_designed=True,
+                time_limit=session.time_for_set_up,
+                wants_hessian=is_curved,
+                reaches=quantity.reaches,
+            )
+            choice = automatic_controls(session, demand)
         for control in (*given, *choice.controls[:1]):
             session.add(control)
         usable = _usable(session)

@@ -72,5 +72,5 @@ def _basis(solver: LinearSolver, derivatives: FormDerivatives, reduction: Reduct
         # Without patches a larger system costs little, and strong scalar contrasts need it.
         has_fields = any(slot.is_field for slot in derivatives.binding.slots)
         size = size or (ENRICHED_BASIS if has_fields and not reduction.rich else RICH_BASIS)
-        basis.add_greedy(size, FEW_CANDIDATES if reduction.quick else CANDIDATES)
+        basis.add_greedy(size, FEW_CANDIDATES if reduction.quick else CANDIDATES, reduction.reaches)
     return basis

@@ -54,12 +54,18 @@ class StaticBasis(Basis):
         if rows:
             self._extend(np.vstack(rows), most - len(self.vectors))
 
-    def add_greedy(self, size: int, count: int) -> None:
-        """Add the solution for the worst of ``count`` draws, time and again, up to ``size``."""
+    def add_greedy(self, size: int, count: int, reaches: tuple[float, ...]) -> None:
+        """Add the solution for the worst of ``count`` draws, time and again, up to ``size``.
+
+        The draws lie around the points ``reaches`` standard deviations into the outputs' tails.
+        """
         binding, u = self._derivatives.binding, self._solver.unknowns.function
         draws = RandomDraws(0, "greedy", binding.dimension)
+        ascents = self.output_weights() @ self._derivatives.gradient
+        ascents /= nonzero(np.linalg.norm(ascents, axis=1, keepdims=True))
+        centres = np.vstack([reach * ascents for reach in reaches])
         for step in range(size - len(self.vectors)):
-            candidates = draws(step * count, (step + 1) * count)
+            candidates = centres[step % len(centres)] + draws(step * count, (step + 1) * count)
             candidates = binding.inputs.without_remainders(candidates)
             residuals = [self._residual(theta) for theta in candidates]
             if max(residuals) < GREEDY_TOLERANCE:
