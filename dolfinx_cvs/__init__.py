@@ -26,6 +26,8 @@ from dolfinx_cvs.results import former_names as _former_names
 from dolfinx_cvs.results.reliability import FailureProbability
 from dolfinx_cvs.results.result import Estimate, ModelReport, MultilevelResult, Result
 from dolfinx_cvs.results.staged import Quantiles, SampledFailureProbability, SobolIndices
+from dolfinx_cvs.runtime import launcher as _launcher
+from dolfinx_cvs.runtime.interrupts import Interrupts as _Interrupts
 from dolfinx_cvs.runtime.parallel import split
 from dolfinx_cvs.sampling.failures import SampleError
 from dolfinx_cvs.store.directory import StoreError
@@ -44,6 +46,8 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 _former_names.register()
+if _launcher.is_batch_job():
+    _Interrupts.keep_early_warnings()
 
 _IN_FEM = {
     "FieldValue": "outputs.values",

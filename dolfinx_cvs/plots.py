@@ -8,6 +8,7 @@ from scipy.ndimage import binary_dilation
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.statistics.error_bars import Z95
 
 try:
     import matplotlib.pyplot as plt

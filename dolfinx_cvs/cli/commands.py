@@ -12,7 +12,7 @@ from typing import Any
 import dolfinx_cvs as cvs
 from dolfinx_cvs._typing import Comm
 from dolfinx_cvs.cli.columns import aggregate_files
-from dolfinx_cvs.cli.doctor import run_checks
+from dolfinx_cvs.cli.doctor import launcher_check, run_checks
 from dolfinx_cvs.cli.loading import load_problem
 from dolfinx_cvs.cli.thresholds import thresholds_of
 from dolfinx_cvs.estimation.stored import stored_result
@@ -81,7 +81,7 @@ def report(arguments: Namespace, comm: Comm) -> ExitCode:
 
 def doctor(arguments: Namespace, comm: Comm) -> ExitCode:
     """Check DOLFINx, PETSc, the compiler, threads and mpirun."""
-    checks = comm.bcast(run_checks())
+    checks = comm.bcast(launcher_check() if arguments.launcher else run_checks())
     healthy = all(check.status != "error" for check in checks)
     text = "\n".join(f"{check.status:8}{check.name}: {check.detail}" for check in checks)
     data = {"ok": healthy, "checks": [dataclasses.asdict(check) for check in checks]}

@@ -17,29 +17,17 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from importlib import import_module
 from pathlib import Path
-from types import ModuleType
 from typing import Literal
 
 import numpy as np
 import threadpoolctl
 
+from dolfinx_cvs.runtime import launcher
 from dolfinx_cvs.runtime.threads import THREAD_VARIABLES
 
 #: Seconds that a program started by a check may take.
 TIMEOUT = 20.0
 
-# Slurm comes last: under mpirun its step counts the launcher's daemons, not the ranks.
-_SIZE_VARIABLES = (
-    "OMPI_COMM_WORLD_SIZE",
-    "PMI_SIZE",
-    "MV2_COMM_WORLD_SIZE",
-    "SLURM_STEP_NUM_TASKS",
-)
-_LOCAL_SIZE_VARIABLES = (
-    "OMPI_COMM_WORLD_LOCAL_SIZE",
-    "MPI_LOCALNRANKS",
-    "MV2_COMM_WORLD_LOCAL_SIZE",
-)
 # With these, mpirun would start its ranks on other machines.
 _HOST_PREFIXES = ("SLURM_", "PBS_", "LSB_", "PE_HOSTFILE", "HYDRA_HOST_FILE")
 
@@ -49,7 +37,6 @@ _INSTALL = (
     "conda install -c conda-forge fenics-dolfinx=0.11"
 )
 _INSTALL_MPI = "pip install mpi4py mpich, or load the MPI module that mpi4py was built with"
-_MATCH_LAUNCHER = "use the mpirun that came with the MPI library, by putting it first on PATH"
 
 _Status = Literal["ok", "warning", "error"]
 _Finding = tuple[_Status, str]
@@ -86,6 +73,12 @@ def run_checks() -> list[Check]:
         _attempt("threads", _check_threads),
         _attempt("mpirun", _check_launcher, needs=mpi),
     ]
+
+
+def launcher_check() -> list[Check]:
+    """Check only that the launcher and the MPI library match, which takes no time."""
+    mpi = _attempt("MPI", _check_mpi)
+    return [mpi, _attempt("mpirun", _check_launcher, needs=mpi)]
 
 
 def _attempt(name: str, check: Callable[[], _Finding], needs: Check | None = None) -> Check:
@@ -147,29 +140,12 @@ def _failure(status: int | None, output: str) -> str:
     return f"no answer within {TIMEOUT:g} s" if status is None else _gist(output)
 
 
-def _first_count(variables: tuple[str, ...]) -> tuple[str, int] | None:
-    """Return the first of these environment variables that holds a count, with its value."""
-    for variable in variables:
-        if count := re.match(r"\d+", os.environ.get(variable, "")):
-            return variable, int(count[0])
-    return None
-
-
-def _under_launcher() -> bool:
-    return any(key in os.environ for key in (*_SIZE_VARIABLES, "PMI_RANK", "PMIX_RANK"))
-
-
-def _library(mpi: ModuleType) -> str:
-    first_line = mpi.Get_library_version().strip("\0").splitlines()[0]
-    return " ".join(first_line.split(",")[0].replace("Version:", "").split())
-
-
 def _check_mpi() -> _Finding:
     try:
         mpi = import_module("mpi4py.MPI")
     except (ImportError, RuntimeError, OSError) as error:
         return "error", f"MPI does not load ({_describe(error)}); {_INSTALL_MPI}"
-    return "ok", f"{_library(mpi)}, mpi4py {import_module('mpi4py').__version__}"
+    return "ok", f"{launcher.library_name(mpi)}, mpi4py {import_module('mpi4py').__version__}"
 
 
 def _check_dolfinx() -> _Finding:
@@ -195,7 +171,7 @@ def _check_petsc() -> _Finding:
         )
     if not petsc.Sys.hasExternalPackage("mumps"):
         return "warning", (
-            f"{version} lacks MUMPS, the direct solver for a mesh on several ranks; "
+            f"{version} lacks MUMPS, so large and distributed problems get a slower direct solver; "
             "configure PETSc with --download-mumps, or choose a solver in petsc_options"
         )
     return "ok", f"{version}, real double precision, with MUMPS"
@@ -259,15 +235,14 @@ def _check_threads() -> _Finding:
     variable = next((name for name in THREAD_VARIABLES if os.environ.get(name)), None)
     threads = _blas_threads() if variable else 1
     # Only the ranks on this machine compete, and a launcher may have bound each to a few cores.
-    local = _first_count(_LOCAL_SIZE_VARIABLES)
-    ranks = local[1] if local else 1
+    ranks = launcher.local_ranks()
     cores = (os.cpu_count() or 1) if ranks > 1 else _usable_cores()
     found = f"{ranks} rank(s) x {threads} BLAS thread(s) on {cores} core(s)"
     if ranks > cores:
         return "warning", f"{found}; start at most {cores} rank(s) on this machine"
     if ranks * threads > cores or threads > _usable_cores():
         return "warning", f"{found} is too many; unset {variable} or set it to 1"
-    if threads > 1 and not _under_launcher():
+    if threads > 1 and not launcher.is_launched():
         return "warning", (
             f"{found}, too many beyond {cores // threads} rank(s); unset {variable} or set it to 1"
         )
@@ -276,33 +251,29 @@ def _check_threads() -> _Finding:
 
 def _check_launcher() -> _Finding:
     mpi = import_module("mpi4py.MPI")
-    library, size = _library(mpi), mpi.COMM_WORLD.size
-    if size == 1 and not _under_launcher():
+    library, size = launcher.library_name(mpi), mpi.COMM_WORLD.size
+    if size == 1 and not launcher.is_launched():
         return _try_launcher(library)
-    variable, started = _first_count(_SIZE_VARIABLES) or ("", size)
-    if size == 1 and started > 1:
-        return "error", (
-            f"{variable}={started}, but {library} sees a world of 1, so every rank would repeat "
-            f"the whole job; {_MATCH_LAUNCHER} (with srun, choose the right --mpi)"
-        )
+    if cause := launcher.mismatch(mpi):
+        return "error", cause
     return "ok", f"running on {size} rank(s) of {library}"
 
 
 def _try_launcher(library: str) -> _Finding:
-    launcher = shutil.which("mpirun") or shutil.which("mpiexec")
-    if launcher is None:
+    program = shutil.which("mpirun") or shutil.which("mpiexec")
+    if program is None:
         return "warning", f"not found, so runs are serial; put the mpirun of {library} on PATH"
-    status, output = _run([launcher, "-n", "2", sys.executable, "-c", _WORLD_SCRIPT])
+    status, output = _run([program, "-n", "2", sys.executable, "-c", _WORLD_SCRIPT])
     sizes = re.findall(r"world=(\d+);", output)
     if status == 0 and sizes == ["2", "2"]:
-        return "ok", f"{launcher} starts 2 ranks of {library}"
+        return "ok", f"{program} starts 2 ranks of {library}"
     if "1" in sizes:
         return "error", (
-            f"{launcher} does not match {library}: each rank sees a world of 1 and would repeat "
-            f"the whole job; {_MATCH_LAUNCHER}"
+            f"{program} does not match {library}: each rank sees a world of 1 and would repeat "
+            f"the whole job; {launcher.MATCH_MPIRUN}"
         )
     # Login nodes and small containers refuse to launch although the installation is sound.
     return "warning", (
-        f"{launcher} -n 2 failed ({_failure(status, output)}); check that this machine lets you "
-        f"start two ranks, and {_MATCH_LAUNCHER}"
+        f"{program} -n 2 failed ({_failure(status, output)}); check that this machine lets you "
+        f"start two ranks, and {launcher.MATCH_MPIRUN}"
     )

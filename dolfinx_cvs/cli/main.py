@@ -3,6 +3,7 @@
 import argparse
 import contextlib
 import io
+import logging
 import os
 import sys
 import traceback
@@ -13,6 +14,7 @@ from dolfinx_cvs.cli import commands
 from dolfinx_cvs.cli.commands import ExitCode
 from dolfinx_cvs.cli.loading import BUILT_IN
 from dolfinx_cvs.cli.thresholds import with_signed_thresholds
+from dolfinx_cvs.runtime.interrupts import Interrupts
 from dolfinx_cvs.runtime.parallel import world
 
 EPILOG = """exit codes:
@@ -95,6 +97,9 @@ def _parser() -> argparse.ArgumentParser:
     )
 
     parsers["report"].add_argument("store", metavar="DIR", help="a store")
+    parsers["doctor"].add_argument(
+        "--launcher", action="store_true", help="check only that the launcher matches the MPI"
+    )
     return parser
 
 
@@ -108,12 +113,14 @@ def _add_run_options(add: Callable[..., object], has_rtol: bool) -> None:
     add("--store", metavar="DIR", help="save samples here, and resume from them")
     add("--max-time", type=float, metavar="SECONDS", help="stop with the estimate so far")
     add("--on-failure", choices=("stop", "retry", "skip"), help="what to do when a solve fails")
+    add("--verbose", action="store_true", help="log the course of the run")
     add("--no-controls", action="store_true", help="build and use none")
     add("--ranks-per-solve", type=int, metavar="R", help="ranks that share each mesh (default 1)")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, under ``mpirun`` or not, and return its exit code."""
+    Interrupts.keep_early_warnings()
     comm = world()
     with contextlib.ExitStack() as silence:
         if comm.rank:  # help and usage errors are the same on all ranks
@@ -121,6 +128,9 @@ def main(argv: Sequence[str] | None = None) -> int:
             silence.enter_context(contextlib.redirect_stderr(io.StringIO()))
         words = with_signed_thresholds(sys.argv[1:] if argv is None else argv)
         arguments = _parser().parse_args(words)
+    if vars(arguments).get("verbose") and comm.rank == 0:
+        logging.basicConfig(format="%(asctime)s %(name)s: %(message)s")
+        logging.getLogger("dolfinx_cvs").setLevel(logging.INFO)
     try:
         return arguments.command(arguments, comm)
     except Exception as error:  # it is reported, and sets the exit code

@@ -12,8 +12,11 @@ from contextlib import ExitStack, contextmanager, suppress
 from types import FrameType
 from typing import Any, ClassVar
 
-from dolfinx_cvs.runtime import watchdog
+from dolfinx_cvs.runtime import launcher, watchdog
 from dolfinx_cvs.runtime.watchdog import Watchdog
+
+# What a run that is asked to stop may still spend on tidying up; the second where SIGKILL follows.
+SPARE_SECONDS, HURRIED_SECONDS = 2.0, 0.1
 
 
 class SolveAbandoned(BaseException):
@@ -29,6 +32,7 @@ class Interrupts:
     # The outermost run on the main thread, and the process that watches over all of them in turn.
     _watched: ClassVar[Interrupts | None] = None
     _watchdog: ClassVar[Watchdog | None] = None
+    _early: ClassVar[str | None] = None  # a signal that came while no run was open
 
     def __init__(self, max_time: float | None = None) -> None:
         self._max_time = math.inf if max_time is None else max_time
@@ -42,6 +46,7 @@ class Interrupts:
         if threading.current_thread() is threading.main_thread():
             for number in watchdog.STOP_SIGNALS:
                 self._handle(number, self._catch)
+            self._signal, Interrupts._early = self._signal or Interrupts._early, None
             if Interrupts._watched is None:
                 with suppress(OSError):  # where no process may be started, the run goes unwatched
                     self._start_watching()
@@ -58,6 +63,26 @@ class Interrupts:
         if time.monotonic() >= self._deadline:
             return f"the time limit (max_time={self._max_time:g} s) was reached"
         return None
+
+    @property
+    def seconds_to_spare(self) -> float:
+        """How long a run that is to stop may go on, to leave a tidy sample."""
+        is_hurried = self._signal in ("SIGTERM", "SIGINT") and launcher.kills_at_once()
+        return HURRIED_SECONDS if is_hurried else SPARE_SECONDS
+
+    @classmethod
+    def keep_early_warnings(cls) -> None:
+        """Let a SIGUSR1 that comes outside a run stop the next one, unless the user handles it.
+
+        MPICH would swallow it, and with other libraries it would end the process.
+        """
+
+        def keep(number: int, frame: FrameType | None) -> None:
+            cls._early = signal.Signals(number).name
+
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL:
+            signal.signal(signal.SIGUSR1, keep)
 
     @classmethod
     @contextmanager
@@ -92,7 +117,7 @@ class Interrupts:
         self._undo.callback(self._stop_watching)
         self._handle(watchdog.NUDGE, self._abandon)
         self._undo.callback(signal.set_wakeup_fd, signal.set_wakeup_fd(dog.pipe))
-        dog.shared.deadline = self._deadline
+        dog.shared.deadline, dog.shared.is_hurried = self._deadline, launcher.kills_at_once()
         if self._max_time < math.inf:
             dog.shared.max_time = self._max_time
 

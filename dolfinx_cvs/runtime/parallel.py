@@ -1,6 +1,7 @@
 """Communicators, and collective error handling so that no rank is left waiting."""
 
 import pickle
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
@@ -12,6 +13,10 @@ from dolfinx_cvs.inputs.arguments import check_number, shown
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 
 T = TypeVar("T")
+
+# A rank that has waited so many seconds naps, for this share of its wait and at most this long.
+# MPI's own waits spin, and take the processor from a rank that shares it and has work.
+SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 1e-3, 0.02, 4e-3
 
 MPI: Any
 try:
@@ -69,7 +74,9 @@ def world(comm: Comm | None = None) -> Comm:
     """Return the communicator for a run on ``comm``, which defaults to ``COMM_WORLD``."""
     if comm is None:
         comm = SerialComm() if MPI is None else MPI.COMM_WORLD
-    return private_comm(check_comm(comm))
+    comm = check_comm(comm)
+    # A world of one stays itself, since that may be a launcher's fault.
+    return comm if MPI and comm is MPI.COMM_WORLD and comm.size == 1 else private_comm(comm)
 
 
 def split(comm: Comm, ranks_per_solve: int) -> Comm:
@@ -118,6 +125,20 @@ def summed(comm: Comm, local: Any) -> Array:
     return total
 
 
+def wait_until(is_ready: Callable[[], object]) -> None:
+    """Ask time and again until the answer is true."""
+    begin = time.monotonic()
+    while not is_ready():
+        if (waited := time.monotonic() - begin) > SPIN_SECONDS:
+            time.sleep(min(NAP_SHARE * waited, LONGEST_NAP))
+
+
+def meet(comm: Comm) -> None:
+    """Wait for all ranks, without keeping a processor busy."""
+    if comm.size > 1:
+        wait_until(comm.Ibarrier().Test)
+
+
 def portable(error: BaseException) -> BaseException:
     """Return an exception that survives being sent to another rank."""
     try:
@@ -142,6 +163,7 @@ def collectively(comm: Comm) -> Iterator[None]:
     except SystemExit as error:
         failure = RuntimeError(f"sys.exit({error.code!r}) was called")
     if comm.size > 1:
+        meet(comm)
         first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
         if first < comm.size:
             sent = comm.bcast(failure and portable(failure), root=first)

@@ -1,85 +1,136 @@
-"""A work queue without a master: shared counters that ranks advance by one-sided MPI."""
+"""The messages between the dealer on rank 0 and the leader of every other team.
+
+They are short, and nobody waits for one while there is work in hand. So the queue needs neither
+one-sided MPI nor a library that makes progress in the background.
+"""
 
 from __future__ import annotations
 
-import numpy as np
+import time
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 from dolfinx_cvs._typing import Comm
-from dolfinx_cvs.runtime.parallel import MPI
+from dolfinx_cvs.runtime.dealer import Dealer, Report, Segment, Share
+from dolfinx_cvs.runtime.parallel import MPI, wait_until
 
-CLOSED = 2**42  # more than any run draws, yet a million ranks can add it without overflow
-
-
-class Counters:
-    """Counters in rank 0's memory. Entering and leaving the context are collective."""
-
-    def __init__(self, comm: Comm, count: int) -> None:
-        self._comm = comm
-        self._local = np.zeros(count, dtype=np.int64)
-        self._window = None
-
-    def __enter__(self) -> Counters:
-        if self._comm.size > 1:
-            size = self._local.nbytes if self._comm.rank == 0 else 0
-            self._window = window = MPI.Win.Allocate(size, self._local.itemsize, comm=self._comm)
-            if self._comm.rank == 0:
-                window.Lock(0)
-                window.Put(self._local, 0)
-                window.Unlock(0)
-            self._comm.Barrier()
-            window.Lock_all()
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._window is not None:
-            self._window.Unlock_all()
-            self._window.Free()
-
-    def claim(self, counter: int, amount: int) -> int:
-        """Advance a counter atomically and return its former value."""
-        if self._window is None:
-            self._local[counter] += amount
-            return int(self._local[counter]) - amount
-        former = np.empty(1, dtype=np.int64)
-        self._window.Fetch_and_op(np.array([amount], dtype=np.int64), former, 0, counter, MPI.SUM)
-        self._window.Flush(0)
-        return int(former[0])
-
-    def close(self) -> None:
-        """Exhaust all counters, so that every rank stops after what it has claimed."""
-        for counter in range(len(self._local)):
-            self.claim(counter, CLOSED)
+PROBES = 3  # in a row that find nothing; a library may only notice a message during one
+LAST = None  # the last message in either direction
 
 
-class BatchSizer:
-    """Finds how many draws to claim at once: enough to hide overheads, few enough to balance.
+class WorkQueue:
+    """One round's work. Making and closing it are collective, and the rest is so on a team.
 
-    Batches grow while they are brief, or while growing makes each draw much cheaper, as it does
-    for vectorised code.
+    Args:
+        comm: All ranks.
+        team: Those that take their shares together with this one.
+        segments: The work. Only the sizers on rank 0 learn from it.
+        should_stop: Tells whether this rank wants the round to end, without what it holds.
     """
 
-    BRIEF = 0.02
-    LONG = 5.0
-    FACTOR = 4
+    def __init__(
+        self, comm: Comm, team: Comm, segments: Sequence[Segment], should_stop: Callable[[], bool]
+    ) -> None:
+        self._team, self._should_stop = team, should_stop
+        self._leader = min(team.allgather((comm.rank, team.rank)))[1]
+        leads = team.rank == self._leader
+        self._leaders: Comm = None
+        if team.size < comm.size:
+            self._leaders = comm.Split(0 if leads else MPI.UNDEFINED, comm.rank) or None
+        self._held: deque[Share] = deque()
+        self._sent: list[Any] = []
+        self._dealer: Dealer | None = None
+        # Those that are yet to send their last message, and those that are yet to be sent it.
+        self._senders: set[int] = set()
+        if comm.rank == 0:
+            others = range(1, self._leaders.size if self._leaders else 1)
+            # This also opens the connections, which takes both ends, before any is busy.
+            sizes = [team.size, *(self._receive(other) for other in others)]
+            self._dealer, self._senders = Dealer(segments, sizes), set(others)
+        elif self._leaders:
+            self._senders = {0}
+            self._send(team.size, 0)
+        self._receivers = set(self._senders)
+        self._begin = time.monotonic()
 
-    def __init__(self, declared: list[int | None], largest: int) -> None:
-        self._limit = min([largest, *(size for size in declared if size)])
-        self.declared = self._settled = all(declared) or self._limit == 1
-        self._per_draw = np.inf
-        self.size = self._limit if self._settled else 1
+    @property
+    def finished(self) -> Sequence[int]:
+        """On rank 0, how many draws of each segment are known to be done."""
+        return self._dealer.finished if self._dealer else ()
 
-    def limit(self, largest: int) -> None:
-        """Lower the largest size."""
-        self._limit = min(self._limit, max(largest, 1))
-        self.size = min(self.size, self._limit)
+    def next(self) -> Share | None:
+        """Return the team's next share, or ``None`` if there is no more or the round is to end."""
+        share = None
+        if self._team.rank == self._leader:
+            wait_until(self._is_decided)
+            share = self._held.popleft() if self._held and not self._should_stop() else None
+        share, stop = self._team.bcast(share, root=self._leader), self._should_stop()
+        return None if self._team.allreduce(stop) else share
 
-    def observe(self, size: int, seconds: float) -> None:
-        """Learn from a finished batch."""
-        if self._settled or size < self.size:
-            return
-        cheaper, self._per_draw = seconds / size < self._per_draw / 2, seconds / size
-        if seconds < self.BRIEF or (cheaper and seconds < self.LONG):
-            self.size = min(self.FACTOR * size, self._limit)
-        else:
-            self.size = size if cheaper else max(size // self.FACTOR, 1)
-            self._settled = True
+    def report(self, seconds: float, largest: int) -> None:
+        """Say that this rank has done its part of the share, as a :class:`Report` does."""
+        times, limits = zip(*self._team.allgather((seconds, largest)))
+        report = Report(max(times), time.monotonic() - self._begin, min(limits))
+        if self._dealer:
+            self._dealer.take(0, report)
+        elif self._leaders:
+            self._send(report, 0)
+
+    def close(self) -> None:
+        """Tell the others that this team has left, and wait for their last messages."""
+        if self._leaders:
+            self._send_last()
+            wait_until(self._is_silent)
+            self._leaders.Free()
+
+    def _is_decided(self) -> bool:
+        """Exchange messages, and tell whether there is a share or none is to come."""
+        self._read()
+        if self._should_stop():
+            return True
+        if not self._dealer:
+            return bool(self._held or not self._senders)
+        for team, shares in self._dealer.deal(time.monotonic() - self._begin).items():
+            if team:
+                self._send(shares, team)
+            else:
+                self._held.extend(shares)
+        if not self._dealer.has_more:
+            self._send_last()
+        return bool(self._held or not self._dealer.has_more)
+
+    def _is_silent(self) -> bool:
+        self._read()
+        return not (self._senders or self._sent)
+
+    def _read(self) -> None:
+        for sender, message in self._arrived():
+            if message is LAST:
+                self._senders.remove(sender)
+                if self._dealer:  # a team leaves early only if the round is to end
+                    self._dealer.close()
+            elif self._dealer:
+                self._dealer.take(sender, message)
+            else:
+                self._held.extend(message)
+        self._sent = [request for request in self._sent if not request.Test()]
+
+    def _arrived(self) -> Iterator[tuple[int, Any]]:
+        misses = 0
+        while self._leaders and self._senders and misses < PROBES:
+            status, misses = MPI.Status(), misses + 1
+            if message := self._leaders.improbe(status=status):
+                misses = 0
+                yield status.source, message.recv()
+
+    def _receive(self, sender: int) -> Any:
+        wait_until(lambda: self._leaders.iprobe(sender))
+        return self._leaders.recv(source=sender)
+
+    def _send(self, message: Any, receiver: int) -> None:
+        self._sent.append(self._leaders.isend(message, receiver))
+
+    def _send_last(self) -> None:
+        while self._receivers:
+            self._send(LAST, self._receivers.pop())

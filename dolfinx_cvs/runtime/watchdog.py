@@ -26,6 +26,7 @@ RESET = b"\0"
 
 POLL_SECONDS = 0.2  # well under the times below, and too seldom to cost anything
 ECHO_SECONDS = 0.5  # a launcher and a scheduler may both pass on one signal within this time
+HURRIED_SECONDS = 0.15  # for a solve to end, of the second that Open MPI leaves
 ANSWER_SECONDS = 1.5  # for a rank to respond to a repeated signal
 FINISH_SECONDS = 30.0  # for a rank that has responded to write its result
 # After the time limit a solve is abandoned, and then its rank killed, once it has gone on for so
@@ -45,11 +46,20 @@ class SharedState(ctypes.Structure):
         longest_solve: The seconds of the longest solve so far.
         answered: When the rank first responded to a request to abandon its solve.
         abandon: Whether that is requested.
+        is_hurried: Whether the launcher follows SIGTERM with SIGKILL at once.
     """
 
     _fields_ = tuple(
         (name, ctypes.c_double)
-        for name in ("deadline", "max_time", "solve_began", "longest_solve", "answered", "abandon")
+        for name in (
+            "deadline",
+            "max_time",
+            "solve_began",
+            "longest_solve",
+            "answered",
+            "abandon",
+            "is_hurried",
+        )
     )
 
     def rest(self) -> None:
@@ -114,7 +124,13 @@ def _watch(rank: int) -> None:
             return _kill(rank, "a repeated signal")
         if overdue > patience:
             return _kill(rank, "the time limit" if deadline == shared.deadline else "two signals")
-        if repeated <= now or overdue > max(ABANDON_AFTER[0], ABANDON_AFTER[1] * longest):
+        first_term = min((when for when, n in received if n == signal.SIGTERM), default=math.inf)
+        is_late = shared.is_hurried and now > first_term + HURRIED_SECONDS
+        if (
+            is_late
+            or repeated <= now
+            or overdue > max(ABANDON_AFTER[0], ABANDON_AFTER[1] * longest)
+        ):
             shared.abandon = 1
             os.kill(rank, NUDGE)
 

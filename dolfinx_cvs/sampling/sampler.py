@@ -6,10 +6,12 @@ out slow ones, and the result does not depend on which rank evaluated what.
 
 from __future__ import annotations
 
+import itertools
+import operator
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 
@@ -20,10 +22,12 @@ from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.models.errors import ShapeError
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.models.responses import Layout
+from dolfinx_cvs.runtime.batch_size import BatchSizer
+from dolfinx_cvs.runtime.dealer import Segment
 from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
-from dolfinx_cvs.runtime.parallel import SerialComm, portable
+from dolfinx_cvs.runtime.parallel import SerialComm, meet, portable, private_comm
 from dolfinx_cvs.runtime.progress import Progress
-from dolfinx_cvs.runtime.queue import BatchSizer, Counters
+from dolfinx_cvs.runtime.queue import WorkQueue
 from dolfinx_cvs.sampling.failures import REMOTE_FAILURES, Evaluator, SampleError
 from dolfinx_cvs.statistics.ensemble import PREVIEW_DRAWS
 from dolfinx_cvs.statistics.tally import Batch, Summary, Tally, sums_of
@@ -38,6 +42,8 @@ SUMMARY_FROM = 1024  # draws in a batch, from which its power sums are far small
 SLICES = 4  # of each group in a round, so that an interrupted run has some of every group
 SHORTEST_SLICE = 64  # draws for each rank, for a model that declares no batch size
 
+_Span: TypeAlias = tuple[Group, int, int]  # a group, its first draw, and one past its last
+
 
 @dataclass
 class _Outcome:
@@ -47,6 +53,7 @@ class _Outcome:
     layout: Layout | None = None
     error: BaseException | None = None
     interruption: str | None = None
+    has_abandoned: bool = False
 
     def __add__(self, other: _Outcome) -> _Outcome:
         errors = [error for error in (self.error, other.error) if error is not None]
@@ -60,6 +67,7 @@ class _Outcome:
             layout,
             min(errors, key=lambda e: e.sample if isinstance(e, SampleError) else -1, default=None),
             max(self.interruption, other.interruption, key=lambda reason: len(reason or "")),
+            self.has_abandoned or other.has_abandoned,
         )
 
 
@@ -103,6 +111,7 @@ class Sampler:
         self.tallies: dict[Group, Tally] = {}
         self.done: dict[Group, Ranges] = {}
         self.interruption: str | None = None
+        self._has_abandoned = False
         self._draws: dict[Group, Draws] = {}
         self._sizers: dict[Group, BatchSizer] = {}
 
@@ -158,31 +167,56 @@ class Sampler:
             costs: Each model's cost in solves, for the progress report.
             target: The high-fidelity model, whose responses are always saved one by one.
         """
-        segments = self._segments(sizes)
+        self._round(
+            self._segments(sizes), np.asarray(costs), target, lambda: self._interrupts.reason
+        )
+        if self.interruption and not self._has_abandoned:
+            # Teams hold draws ahead, so they leave gaps. Without those, the draws so far are the
+            # same on any number of ranks, and quasi-random ones are at their most even.
+            gaps = self._segments({g: min(self.done[g].end, size) for g, size in sizes.items()})
+            if self._comm.bcast(self._likely_seconds(gaps) < self._interrupts.seconds_to_spare):
+                reason = self.interruption
+                self._round(gaps, np.asarray(costs), target, lambda: None)
+                self.interruption = reason
+
+    def _round(
+        self, segments: list[_Span], costs: Array, target: int, reason: Callable[[], str | None]
+    ) -> None:
         if not segments:
             return
         outcome = _Outcome({group: Tally(self.order, self.folds) for group, *_ in segments})
-        with Counters(self._comm, len(segments)) as counters:
-            self._work(segments, counters, outcome, np.asarray(costs), target)
+        evaluated = self._work(segments, outcome, costs, target, reason)
         for tally in outcome.tallies.values():
             tally.flush()
         own_error = outcome.error
         outcome.layout = self.layout
         outcome.error = own_error and portable(own_error)
         outcome.interruption = outcome.interruption or self._interrupts.reason
+        meet(self._comm)
         outcome = self._comm.allreduce(outcome)
 
         self.tallies = _merged(self.tallies, outcome.tallies)
         self._evaluator.layout = outcome.layout or self.layout
-        self.interruption = outcome.interruption
+        self.interruption, self._has_abandoned = outcome.interruption, outcome.has_abandoned
+        is_whole = not (outcome.error or outcome.interruption)
+        for group, start, stop in segments if is_whole else self._comm.allreduce(evaluated):
+            self.done[group].add(start, stop)
         if outcome.error is not None:
             if isinstance(own_error, SampleError) and str(own_error) == str(outcome.error):
                 raise own_error  # it has the traceback
             raise outcome.error
-        for group, start, stop in segments:
-            self.done[group].add(start, stop)
 
-    def _segments(self, sizes: Mapping[Group, int]) -> list[tuple[Group, int, int]]:
+    def _likely_seconds(self, segments: list[_Span]) -> float:
+        """Return the wall time of a round, by the draws so far."""
+        seconds = 0.0
+        for group, start, stop in segments:
+            tally = self.tallies[group]
+            each = np.sum(tally.seconds) / tally.draws if tally.draws else np.inf
+            seconds += each * (stop - start) / self._comm.size
+            seconds = max(seconds, each)
+        return seconds
+
+    def _segments(self, sizes: Mapping[Group, int]) -> list[_Span]:
         """Cut the missing draws into slices that let all groups grow together."""
         slices = []
         for group, size in sizes.items():
@@ -190,69 +224,84 @@ class Sampler:
             for start, stop in self.done.setdefault(group, Ranges()).missing(size):
                 count = SLICES if len(sizes) > 1 and stop - start >= least else 1
                 edges = [start + (stop - start) * i // count for i in range(count + 1)]
-                slices += [(i, (group, *ends)) for i, ends in enumerate(pairwise(edges))]
+                slices += [(i, (group, *ends)) for i, ends in enumerate(itertools.pairwise(edges))]
         return [segment for _, segment in sorted(slices, key=lambda entry: entry[0])]
 
-    def _team(self, group: Group) -> Comm:
+    def _team(self, group: Iterable[int]) -> Comm:
         comms = (self.models[index].comm for index in group)
         return next((comm for comm in comms if comm is not None and comm.size > 1), SerialComm())
 
-    def _source(self, group: Group) -> tuple[Draws, BatchSizer]:
-        dimension = self.models[group[0]].dimension
-        if group not in self._draws:
-            self._draws[group] = self._design.draws(self._evaluator.seed, group, dimension)
+    def _sizer(self, group: Group) -> BatchSizer:
         if group not in self._sizers:
             declared = [self.models[index].batch_size for index in group]
-            largest = min(LARGEST_BATCH, max(BATCH_VALUES // dimension, 1))
+            largest = min(LARGEST_BATCH, max(BATCH_VALUES // self.models[group[0]].dimension, 1))
             self._sizers[group] = BatchSizer(declared, largest)
-        return self._draws[group], self._sizers[group]
+        return self._sizers[group]
 
     def _work(
         self,
-        segments: list[tuple[Group, int, int]],
-        counters: Counters,
+        segments: list[_Span],
         outcome: _Outcome,
         costs: Array,
         target: int,
-    ) -> None:
-        """Claim and evaluate batches until none is left; a failure ends up in the outcome."""
-        work = sum(size * costs[list(group)].sum() for group, size in self.sizes.items())
-        for counter, (group, start, stop) in enumerate(segments):
-            team, cost = self._team(group), costs[list(group)].sum()
-            draws, sizer = self._source(group)
-            teams = max(self._comm.size // team.size, 1)
-            fair_share = -((start - stop) // (teams if sizer.declared else 3 * teams - 2))
-            while True:
-                outcome.interruption = outcome.interruption or self._interrupts.reason
-                if outcome.interruption or outcome.error:
-                    counters.close()
-                size = min(sizer.size, fair_share)
-                claim = (start + counters.claim(counter, size), size) if team.rank == 0 else None
-                first, size = team.bcast(claim)
-                if first >= stop:
-                    break
-                self._progress.update(work + (first - start) * cost)
-                begin = time.perf_counter()
-                theta, weights = draws(first, min(first + size, stop)), None
-                if isinstance(self._design, ReplicatedDesign | ListedDesign):
-                    # From one rank, so that all of a team agree on which failures to skip.
-                    weights = team.bcast(self._design.weights(group, first, theta))
-                drawing = time.perf_counter() - begin
-                batch, error = self._evaluator(group, team, first, theta, weights)
-                if isinstance(error, SolveAbandoned):
-                    outcome.interruption, error = str(error), None
-                outcome.error = outcome.error or error
-                if batch is None or team.rank:
-                    continue
-                if weights is not None and target not in group:
-                    batch.seconds[0] += DESIGN_OVERHEAD * drawing
-                sizer.observe(len(batch.values), time.perf_counter() - begin)
-                sizer.limit(BATCH_VALUES // batch.values[0].size)
-                try:
-                    self._keep(batch, outcome.tallies[group], target)
-                except Exception as error:  # it is raised on all ranks when the round has ended
-                    outcome.error = outcome.error or error
-            work += (stop - start) * cost
+        reason: Callable[[], str | None],
+    ) -> list[_Span]:
+        """Evaluate this team's shares, and return this rank's draws; failures go in the outcome."""
+
+        def should_stop() -> bool:
+            outcome.interruption = outcome.interruption or reason()
+            return bool(outcome.interruption or outcome.error)
+
+        groups = [group for group, *_ in segments]
+        team = private_comm(self._team(itertools.chain(*groups)))
+        # Rank 0 may have a mesh to itself where the others share theirs.
+        is_shared = self._comm.allreduce(np.array([self._team(g).size > 1 for g in groups]))
+        work = [
+            Segment(start, stop, self._sizer(group), bool(shared))
+            for (group, start, stop), shared in zip(segments, is_shared)
+        ]
+        for group in set(groups) - set(self._draws):
+            dimension = self.models[group[0]].dimension
+            self._draws[group] = self._design.draws(self._evaluator.seed, group, dimension)
+        queue = WorkQueue(self._comm, team, work, should_stop)
+        before = sum(size * costs[list(group)].sum() for group, size in self.sizes.items())
+        each = [costs[list(group)].sum() for group in groups]
+        evaluated: list[_Span] = []
+        while share := queue.next():
+            self._progress.update(before + sum(map(operator.mul, queue.finished, each)))
+            draws = range(share.start, share.stop)
+            if not work[share.segment].is_shared:
+                size = -(-len(draws) // team.size)
+                draws = draws[team.rank * size :][:size]
+            begin, group, width = time.perf_counter(), groups[share.segment], 1
+            if draws and (batch := self._evaluate(group, draws, outcome, target)):
+                width = batch.values[0].size
+                evaluated.append((group, batch.start, batch.start + len(batch.values)))
+            queue.report(time.perf_counter() - begin, BATCH_VALUES // width)
+        queue.close()
+        return evaluated
+
+    def _evaluate(self, group: Group, draws: range, outcome: _Outcome, target: int) -> Batch | None:
+        """Add some draws to the outcome, and return them if this rank is the one to keep them."""
+        team, begin = self._team(group), time.perf_counter()
+        theta, weights = self._draws[group](draws.start, draws.stop), None
+        if isinstance(self._design, ReplicatedDesign | ListedDesign):
+            # From one rank, so that all of a team agree on which failures to skip.
+            weights = team.bcast(self._design.weights(group, draws.start, theta))
+        drawing = time.perf_counter() - begin
+        batch, error = self._evaluator(group, team, draws.start, theta, weights)
+        if isinstance(error, SolveAbandoned):
+            outcome.interruption, outcome.has_abandoned, error = str(error), True, None
+        outcome.error = outcome.error or error
+        if batch is None or team.rank:
+            return None
+        if weights is not None and target not in group:
+            batch.seconds[0] += DESIGN_OVERHEAD * drawing
+        try:
+            self._keep(batch, outcome.tallies[group], target)
+        except Exception as error:  # it is raised on all ranks when the round has ended
+            outcome.error = outcome.error or error
+        return batch
 
     def _keep(self, batch: Batch, tally: Tally, target: int) -> None:
         piece: Batch | Summary = batch

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import logging
 import os
 import secrets
 import time
@@ -20,9 +21,11 @@ from dolfinx_cvs.inputs.designs import AnyDesign, ReplicatedDesign, stored_desig
 from dolfinx_cvs.inputs.draws import DESIGNS, RandomDraws
 from dolfinx_cvs.models.agreement import check_ranks_agree
 from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime import launcher
 from dolfinx_cvs.runtime.clock import working_time
 from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
 from dolfinx_cvs.runtime.parallel import (
+    MPI,
     SerialComm,
     check_same,
     check_team,
@@ -38,6 +41,8 @@ from dolfinx_cvs.sampling.sampler import Sampler
 from dolfinx_cvs.store import identity
 from dolfinx_cvs.store.directory import Store, StoreError
 from dolfinx_cvs.store.state import RunState
+
+log = logging.getLogger(__name__)
 
 SEED_BITS = 48  # a JSON reader that has only doubles keeps such a number whole
 
@@ -96,6 +101,7 @@ class Session:
         self.progress = Progress(options.progress if comm.rank == 0 else False)
         cleanup.callback(self.progress.close)
 
+        copies = _launcher_warnings(comm)
         given = None if options.seed is None else int(options.seed)
         check_same(comm, seed=given, sampler=options.sampler, stored=options.store is not None)
         seed = comm.bcast(secrets.randbits(SEED_BITS) if given is None else given)
@@ -107,7 +113,12 @@ class Session:
             # NumPy does not promise the same normal draws in every release.
             generator = round(RandomDraws(0, "generator", 8)(0, 256).sum().item(), 6)
             asked = {"seed": given, **settings, "sampler": options.sampler, "generator": generator}
-            chosen = self._with_store(lambda store: store.open(asked, chosen))
+            try:
+                chosen = self._with_store(lambda store: store.open(asked, chosen))
+            except StoreError as error:
+                if copies:
+                    raise StoreError(f"{error}; {copies[0]}") from error
+                raise
         self.seed, self.sampler = int(chosen["seed"]), str(chosen["sampler"])
         self.design: AnyDesign = (
             stored_design(chosen)
@@ -117,7 +128,7 @@ class Session:
         self.state = RunState.from_json(chosen.get("state", {}))
         self.models: list[Model] = []
         self.setup_seconds = 0.0
-        self.warnings: list[str] = []
+        self.warnings: list[str] = list(copies)
         self._watched: list[int] = []
 
     @property
@@ -274,6 +285,14 @@ class Session:
             self.warnings += recheck.warnings(model)
         self._with_store(lambda _: identity.enter(store, index, model, fingerprint, review))
         self._watched.append(index)
+
+
+def _launcher_warnings(comm: Comm) -> list[str]:
+    """Say at once if this run is one of several copies, since it may take hours."""
+    cause = launcher.mismatch(MPI) if MPI is None or comm is MPI.COMM_WORLD else None
+    if cause:
+        log.warning("%s", cause)
+    return [cause] if cause else []
 
 
 @contextmanager

@@ -14,6 +14,11 @@ class Ranges:
         """One past the last draw in the set."""
         return self._edges[-1] if self._edges else 0
 
+    @property
+    def unbroken(self) -> int:
+        """The number of draws before the first that is missing."""
+        return self._edges[1] if self._edges and self._edges[0] == 0 else 0
+
     def add(self, start: int, stop: int) -> bool:
         """Add a range unless it overlaps the set, and tell whether it was added."""
         i = bisect_left(self._edges, start + 1)

@@ -51,13 +51,11 @@ class Ledger:
         """The number that no stage has yet."""
         return 1 + max((int(placed.stage[0]) for placed in self.rounds), default=NO_STAGE)
 
-    def take(self, tally: Tally | None) -> None:
-        """Take the responses so far. A round is claimed in order, so they are its first ones."""
+    def take(self, tally: Tally | None, count: int) -> None:
+        """Take the responses to the first ``count`` draws, among which none may be missing."""
         if tally and tally.size:
-            kept = tally.sample().preview[: tally.draws, :, 0]
-            self.values = np.pad(
-                kept, ((0, tally.draws - len(kept)), (0, 0)), constant_values=np.nan
-            )
+            kept = tally.sample().preview[:count, :, 0]
+            self.values = np.pad(kept, ((0, count - len(kept)), (0, 0)), constant_values=np.nan)
 
     def solves(self, before: int | None = None) -> Solves:
         """Return all finished solves, or those that came before a stage."""

@@ -130,7 +130,8 @@ class Stages(Planner[R]):
 
     def _take_responses(self) -> bool:
         """Tell whether there are any."""
-        self._ledger.take(tally := self.sampler.tallies.get(SOLVED))
+        tally, done = self.sampler.tallies.get(SOLVED), self.sampler.done.get(SOLVED)
+        self._ledger.take(tally, done.unbroken if done else 0)
         if self.sampler.layout is None or not (tally and tally.size):
             return False
         self._quantity.bind(self.sampler.layout)

@@ -21,7 +21,7 @@ def result_so_far(store: Store, tallies: dict[Any, Tally], reason: str) -> dict[
     manifest, tally, number, answer = store.manifest, tallies.get(SOLVED), None, None
     quantity: Quantity[Any] = QUANTITIES[manifest["driver"]](**manifest["question"])
     ledger = Ledger.loaded(store.load_arrays, quantity)
-    ledger.take(tally)
+    ledger.take(tally, tally.draws if tally else 0)
     if store.layout is not None:
         quantity.bind(store.layout)
         number, answer = ledger.latest(quantity, Goal.checked(None, None, None, 1))
