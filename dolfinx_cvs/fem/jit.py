@@ -7,6 +7,8 @@ the system releases. Whoever holds that lock knows that any unfinished file is s
 
 import fcntl
 import hashlib
+import os
+import sys
 import sysconfig
 from contextlib import suppress
 from pathlib import Path
@@ -50,12 +52,15 @@ def _precompile(source: Any, comm: MPI.Comm) -> dict[str, Any]:
     tag = repr(
         (ffcx.get_options(), base["cffi_extra_compile_args"], sysconfig.get_config_var("SOABI"))
     )
-    name = hashlib.sha1(compute_signature([source], tag).encode()).hexdigest()[:20]
+    name = _digest(compute_signature([source], tag))
     directory = base["cache_dir"] / "dolfinx_cvs" / name
     options = {"cache_dir": directory}
+    # FFCx's own name for a form depends on more than ours, so what one environment has compiled
+    # does not let another skip the lock.
+    marker = directory / f"{_digest(_environment(base))}.ready"
     # The lock is let go before anything collective happens, or ranks could wait for each other.
     with compiling(), collectively(comm):
-        if _unfinished(directory) or not any(directory.glob("*.c.cached")):
+        if _unfinished(directory) or not (marker.exists() and any(directory.glob("*.c.cached"))):
             directory.mkdir(parents=True, exist_ok=True)
             with (directory / "lock").open("w") as lock:
                 with suppress(OSError):  # some cluster file systems are mounted without locks
@@ -64,7 +69,19 @@ def _precompile(source: Any, comm: MPI.Comm) -> dict[str, Any]:
                         stale.unlink()
                 compiler = {"scalar_type": dolfinx.default_scalar_type}
                 dolfinx.jit.ffcx_jit(MPI.COMM_SELF, source, compiler, options | {"timeout": 300})
+                marker.touch()
     return options
+
+
+def _environment(options: dict[str, Any]) -> str:
+    """Return all that may change what a form is compiled to."""
+    flags = sysconfig.get_config_var("CFLAGS"), os.environ.get("CFLAGS")
+    chosen = {key: value for key, value in options.items() if key.startswith("cffi")}
+    return repr((sys.prefix, flags, chosen, dolfinx.default_scalar_type))
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha1(text.encode()).hexdigest()[:20]
 
 
 def _unfinished(directory: Path) -> list[Path]:

@@ -7,11 +7,11 @@ processes ever write to the same file. ``docs/store.md`` gives the format.
 from __future__ import annotations
 
 import dataclasses
-import errno
 import fcntl
 import io
 import itertools
 import json
+import logging
 import os
 import time
 import uuid
@@ -31,6 +31,8 @@ from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.statistics.tally import Batch, Summary, Tally
 from dolfinx_cvs.store import records
 from dolfinx_cvs.store.ranges import Ranges
+
+log = logging.getLogger(__name__)
 
 FORMAT = "dolfinx_cvs store"
 # A store has the lowest version that can hold it. The second adds weighted draws, and the third
@@ -108,11 +110,11 @@ class Store:
 
     def close(self) -> None:
         """Write everything through to disk and release the lock."""
-        log, lock, self._log, self._lock = self._log, self._lock, None, None
+        samples, lock, self._log, self._lock = self._log, self._lock, None, None
         try:
-            if log is not None:
-                with self._writing(), open(log, "wb"):
-                    os.fsync(log)
+            if samples is not None:
+                with self._writing(), open(samples, "wb"):
+                    os.fsync(samples)
         finally:
             if lock is not None:
                 os.close(lock)
@@ -238,11 +240,14 @@ class Store:
         self._lock = os.open(self.path / "lock", os.O_RDWR | os.O_CREAT, 0o666)
         try:
             fcntl.flock(self._lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
+        except (BlockingIOError, PermissionError):  # the second where it is a POSIX lock
             raise StoreError(f"the store {self.path} is in use by another job") from None
-        except OSError as error:  # some cluster file systems are mounted without locks
-            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-                raise
+        except OSError as error:  # file systems without locks each have a number of their own
+            log.warning(
+                "the store %s cannot be locked (%s): do not start a second job on it",
+                self.path,
+                error,
+            )
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
