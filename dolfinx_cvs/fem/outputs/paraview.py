@@ -6,6 +6,7 @@ from pathlib import Path
 from dolfinx import fem, io
 
 from dolfinx_cvs.fem.meshes import mesh_comm
+from dolfinx_cvs.runtime.parallel import on_root, private_comm
 
 
 def write_functions(
@@ -35,3 +36,9 @@ def write_functions(
                 nodal = fem.Function(space, name=function.name)
                 nodal.interpolate(function)
                 file.write_function(nodal)
+        on_root(private_comm(mesh_comm(mesh)), lambda: _correct_namespace(path))
+
+
+def _correct_namespace(path: Path) -> None:
+    """Give XInclude its standard name, without which VTK's reader crashes."""
+    path.write_text(path.read_text().replace('"https://www.w3.org/', '"http://www.w3.org/'))

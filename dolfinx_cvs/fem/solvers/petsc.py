@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.meshes import bounding_box, cell_counts, owned_size
+from dolfinx_cvs.fem.solvers.pivoting import PivotingLU
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import shown
 
@@ -43,15 +44,32 @@ def direct_options(symmetric: bool, ordering: str | None) -> dict[str, Any]:
     Args:
         symmetric: Whether to use Cholesky's factorisation.
         ordering: The ordering for PETSc's own factors, which are serial and do not pivot but are
-            the fastest to apply. With ``None``, MUMPS or SuperLU_DIST is used if there is one.
+            the fastest to apply. With ``None``, the best solver that pivots is used.
     """
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
-    packages = [name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)]
-    if ordering or not packages:
-        return options | {"pc_factor_mat_ordering_type": ordering or "nd"}
-    if packages[0] != "mumps":
-        options["pc_type"] = "lu"
-    return options | {"pc_factor_mat_solver_type": packages[0], "mat_mumps_icntl_14": 100}
+    if ordering:
+        return options | {"pc_factor_mat_ordering_type": ordering}
+    if has_package("mumps"):
+        return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
+    if has_package("superlu_dist"):
+        return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    context = f"{PivotingLU.__module__}.{PivotingLU.__name__}"
+    return options | {"pc_type": "python", "pc_python_type": context}
+
+
+def has_package(name: str) -> bool:
+    """Tell whether PETSc was built with an external package."""
+    return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def can_transpose(pc: PETSc.PC) -> bool:
+    """Tell whether a preconditioner is known to solve the transposed system too.
+
+    Many cannot, and SuperLU_DIST returns the solution of another system without an error.
+    """
+    if pc.getType() == "python":
+        return isinstance(pc.getPythonContext(), PivotingLU)
+    return pc.getType() == "lu" and pc.getFactorSolverType() in ("petsc", "mumps", "umfpack")
 
 
 def is_lagrange(space: fem.FunctionSpace) -> bool:

@@ -18,6 +18,7 @@ from dolfinx_cvs.fem.solvers.matrix import Matrix
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
 from dolfinx_cvs.fem.solvers.petsc import (
     PREFIX,
+    can_transpose,
     direct_options,
     options_set,
     reason_name,
@@ -104,6 +105,7 @@ class LinearSystem:
             self.matrix.createVecRight() for _ in range(5)
         )
         self._nominal: Any = None
+        self._transposed: tuple[tuple[int, int], Any] | None = None
         self._strategies: list[Strategy] = []
         self.symmetric = False
         self.fallback: Strategy | None = None
@@ -224,11 +226,9 @@ class LinearSystem:
             )
         except PETSc.Error as error:
             # PETSc leaves its solver half set up, and the vectors locked.
-            strategy.ksp = None
+            strategy.ksp = self._transposed = None
             self._x, self._b = self.matrix.createVecs()
             raise SolverError(f"PETSc rejects its options or a singular system: {error}") from error
-        if strategy.ksp.getConvergedReason() <= 0:
-            self._fail(f"PETSc stopped with {reason_name(strategy.ksp)}")
         proven = trust and self._proven is strategy and strategy.options["ksp_type"] == "preonly"
         # An iteration on the nominal factors has a better measure, its preconditioned residual.
         if not (strategy.nominal or proven):
@@ -263,6 +263,7 @@ class LinearSystem:
 
     def destroy(self) -> None:
         """Free all PETSc objects. Collective."""
+        self._drop_transposed()
         for strategy in self._strategies:
             self.release(strategy)
         vectors = self._x, self._b, self._work, self._scaling, self.diagonal
@@ -285,27 +286,48 @@ class LinearSystem:
         first = strategy.ksp is None
         with options_set(strategy.options) if first else nullcontext():
             if first:
-                strategy.ksp = PETSc.KSP().create(self.comm)
+                strategy.ksp = self._solver(
+                    self.matrix, self._nominal if strategy.nominal else None, rtol
+                )
                 self._strategies.append(strategy)
-                strategy.ksp.setOptionsPrefix(PREFIX)
-                strategy.ksp.setOperators(self.matrix, self._nominal if strategy.nominal else None)
-                strategy.ksp.setTolerances(rtol=rtol)
-                strategy.ksp.setFromOptions()
-                set_blocks(strategy.ksp, self.blocks)
                 self._inherit_factors(strategy)
             ksp = strategy.ksp
             if strategy.nominal:
                 ksp.setTolerances(rtol=rtol)
             if not transpose:
                 ksp.solve(self._b, self._x)
-            elif strategy.nominal or ksp.getPC().getType() == "lu":
+            elif can_transpose(ksp.getPC()):
                 ksp.solveTranspose(self._b, self._x)
-            else:  # many preconditioners cannot be applied transposed
-                transposed = self.matrix.transpose(PETSc.Mat())
-                ksp.setOperators(transposed)
-                ksp.solve(self._b, self._x)
-                ksp.setOperators(self.matrix)
-                transposed.destroy()
+            else:
+                ksp = self._solve_transposed(strategy, rtol)
+        if ksp.getConvergedReason() <= 0:
+            self._fail(f"PETSc stopped with {reason_name(ksp)}")
+
+    def _solver(self, matrix: PETSc.Mat, nominal: PETSc.Mat | None, rtol: float) -> PETSc.KSP:
+        ksp = PETSc.KSP().create(self.comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(matrix, nominal)
+        ksp.setTolerances(rtol=rtol)
+        ksp.setFromOptions()
+        set_blocks(ksp, self.blocks)
+        return ksp
+
+    def _solve_transposed(self, strategy: Strategy, rtol: float) -> PETSc.KSP:
+        """Solve with a transposed copy of the matrix, which is kept until that changes."""
+        state = id(strategy), self.matrix.stateGet()
+        with options_set(strategy.options):
+            if self._transposed is None or self._transposed[0] != state:
+                self._drop_transposed()
+                copy = self.matrix.transpose(PETSc.Mat())
+                self._transposed = state, self._solver(copy, None, rtol)
+                copy.destroy()
+            self._transposed[1].solve(self._b, self._x)
+        return self._transposed[1]
+
+    def _drop_transposed(self) -> None:
+        if self._transposed is not None:
+            self._transposed[1].destroy()
+            self._transposed = None
 
     def _inherit_factors(self, strategy: Strategy) -> None:
         donor, strategy.heir_of = strategy.heir_of, None
