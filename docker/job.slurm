@@ -3,25 +3,72 @@
 #
 #     sbatch docker/job.slurm script.py:model --moments 3 --rtol 0.01
 #
-# STORE names the run directory. IMAGE names an Apptainer image to run in, if any.
+# The arguments may begin with another command than run: failure, quantiles or sobol.
+#
+# STORE     names the run directory; the result is also written to STORE.json.
+# IMAGE     names an Apptainer image to run in, if any.
+# LAUNCHER  starts the ranks, such as "srun --mpi=pmix". By default the first that works is taken.
+# REQUEUES  limits how often the job comes back (100), in case its set-up never fits in the time.
 #
 #SBATCH --job-name=dolfinx-cvs
 #SBATCH --ntasks=64
 #SBATCH --time=01:00:00
 #SBATCH --requeue
 #SBATCH --open-mode=append
-# Every rank is warned this many seconds before the limit. Allow more than one solve.
-#SBATCH --signal=USR1@180
+# This script is warned so many seconds before the limit. Allow more than one solve.
+#SBATCH --signal=B:USR1@180
+
+INTERRUPTED=4 # the command's exit code
+KILLED_BY_WARNING=$((128 + $(kill -l USR1)))
 
 # A requeued job keeps its id, and so its store.
 store=${STORE:-run-$SLURM_JOB_ID}
-container=()
-[[ -z ${IMAGE:-} ]] || container=(apptainer exec "$IMAGE")
+program=(dolfinx-cvs)
+[[ -z ${IMAGE:-} ]] || program=(apptainer exec "$IMAGE" dolfinx-cvs)
+case ${1:-} in
+run | failure | quantiles | sobol) ;;
+*) set -- run "$@" ;;
+esac
 
-srun "${container[@]}" dolfinx-cvs run "$@" --store "$store" --json "$store.json"
+# The ranks get the same SIGTERM from scancel as from the time limit; only SLURM knows which it was.
+requeue_unless_cancelled() {
+    scontrol show job "$SLURM_JOB_ID" | grep -Eq 'JobState=(RUNNING|TIMEOUT)|Reason=TimeLimit' ||
+        exit "$INTERRUPTED"
+    if ((${SLURM_RESTART_COUNT:-0} >= ${REQUEUES:-100})); then
+        echo "job.slurm: not finished after ${REQUEUES:-100} requeues" >&2
+        exit "$INTERRUPTED"
+    fi
+    exec scontrol requeue "$SLURM_JOB_ID"
+}
+
+warned='' step=''
+trap 'warned=1; [[ -z $step ]] || kill -USR1 "$step"' USR1
+trap requeue_unless_cancelled TERM
+export SLURM_KILL_BAD_EXIT=1 # or the other ranks would wait for one that has died
+
+# With the wrong --mpi, srun starts separate copies of one rank each.
+find_launcher() {
+    local said
+    for LAUNCHER in srun "srun --mpi=pmi2" "srun --mpi=pmix" mpirun; do
+        said=$(timeout 300 $LAUNCHER "${program[@]}" doctor --launcher 2>&1) && return
+        if (($? == KILLED_BY_WARNING)) || [[ $warned ]]; then requeue_unless_cancelled; fi
+    done
+    echo "job.slurm: no launcher starts the ranks as one run; set LAUNCHER. mpirun said: $said" >&2
+    exit 1
+}
+
+[[ ${LAUNCHER:-} ]] || find_launcher
+[[ -z $warned ]] || requeue_unless_cancelled
+
+# In the background, so that the traps act at once. Each of them ends a wait.
+$LAUNCHER "${program[@]}" "$@" --store "$store" --json "$store.json" &
+step=$!
+while kill -0 "$step" 2>/dev/null; do wait "$step"; done
+wait "$step"
 status=$?
 
-if [[ $status -eq 4 ]]; then  # stopped early, with everything saved
-    exec scontrol requeue "$SLURM_JOB_ID"
+# A warning kills a rank that has not yet loaded the package, and launchers report that variously.
+if ((status == INTERRUPTED || status == KILLED_BY_WARNING)) || [[ $warned && $status -gt 0 ]]; then
+    requeue_unless_cancelled
 fi
-exit $status
+exit "$status"

@@ -128,7 +128,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             silence.enter_context(contextlib.redirect_stderr(io.StringIO()))
         words = with_signed_thresholds(sys.argv[1:] if argv is None else argv)
         arguments = _parser().parse_args(words)
-    if vars(arguments).get("verbose") and comm.rank == 0:
+    if vars(arguments).get("verbose"):
         logging.basicConfig(format="%(asctime)s %(name)s: %(message)s")
         logging.getLogger("dolfinx_cvs").setLevel(logging.INFO)
     try:

@@ -1,5 +1,6 @@
 """The argument ``controls``: the user's own, and the automatic ones."""
 
+import logging
 from typing import Any
 
 from dolfinx_cvs.controls import automatic
@@ -7,6 +8,8 @@ from dolfinx_cvs.controls.selection import Choice, Demand
 from dolfinx_cvs.inputs.arguments import is_list, shown
 from dolfinx_cvs.models.model import Model, as_model
 from dolfinx_cvs.sampling.session import Session
+
+log = logging.getLogger(__name__)
 
 
 def automatic_controls(session: Session, demand: Demand) -> Choice:
@@ -18,7 +21,10 @@ def automatic_controls(session: Session, demand: Demand) -> Choice:
         with session.setting_up():
             arrays = automatic.choose_controls(model, demand, session.comm)
         session.save_arrays("controls", arrays)
-    return automatic.choice_from(arrays, model)
+    choice = automatic.choice_from(arrays, model)
+    if session.comm.rank == 0:
+        log.info("controls: %s", "; ".join([*(c.name for c in choice.controls), *choice.notes]))
+    return choice
 
 
 def checked_controls(controls: Any) -> tuple[list[Model], bool]:

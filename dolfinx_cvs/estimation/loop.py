@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import Generic, TypeVar
@@ -14,6 +15,8 @@ from dolfinx_cvs.runtime.parallel import on_root
 from dolfinx_cvs.sampling.failures import SampleError
 from dolfinx_cvs.sampling.sampler import Sampler
 from dolfinx_cvs.sampling.session import Session
+
+log = logging.getLogger(__name__)
 
 R = TypeVar("R")
 
@@ -121,6 +124,12 @@ def run(planner: Planner[R]) -> R:
     decision, precision = planner.first(), ""
     while decision.sizes:
         session.progress.expect(decision.expected, precision)
+        if session.comm.rank == 0:
+            log.info(
+                "sampling up to %s draws by group; %s",
+                decision.sizes,
+                precision or "no estimate yet",
+            )
         try:
             session.sample(sampler, decision.sizes, planner.progress_costs(), planner.target)
         except SampleError as error:
@@ -133,6 +142,8 @@ def run(planner: Planner[R]) -> R:
         decision, session.state = on_root(session.comm, lambda: (decide(), session.state))
         decision = planner.follow(decision)
         precision = history.precision_text(session.state.history[-1])
+    if session.comm.rank == 0:
+        log.info("stopping after %.1f s: %s", session.elapsed, decision.failure or planner.success)
     return planner.deliver(decision.failure)
 
 

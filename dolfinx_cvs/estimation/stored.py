@@ -16,12 +16,18 @@ from dolfinx_cvs.inputs.draws import DESIGNS
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results.builder import Circumstances, build_result
+from dolfinx_cvs.results.result import Result
 from dolfinx_cvs.statistics.ensemble import plain_subset
-from dolfinx_cvs.statistics.tally import Batch
+from dolfinx_cvs.statistics.tally import Batch, Tally
 from dolfinx_cvs.store.directory import Store, StoreError
 from dolfinx_cvs.store.state import RunState
 
 UNFINISHED = "the run has not ended; this is the estimate so far"
+SET_ASIDE = "{:,} saved draws overtook unfinished ones, and will count once the run is resumed"
+PAST_GAPS = (
+    "some of the first draws have not finished, so this estimate favours the quick solves; it is "
+    "biased if slow ones give other responses"
+)
 
 
 @dataclass(frozen=True)
@@ -107,11 +113,22 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         raise StoreError(f"the store {path} holds no samples yet")
     order, folds = manifest["moments"], manifest["folds"]
     # Draws beyond a gap finished early, which would favour the fast ones.
-    done = store.load(store.plan, order, folds)[1]
-    limits = {g: next(iter(done[g].missing(size)), (size,))[0] for g, size in store.plan.items()}
-    tallies = store.load(limits, order, folds)[0]
+    every, done = store.load(store.plan, order, folds)
+    tallies = store.load({group: done[group].unbroken for group in done}, order, folds)[0]
     if "question" in manifest:
         return result_so_far(store, tallies, UNFINISHED)
+    result = _from_tallies(store, tallies, Review())
+    if (aside := sum(t.size for t in every.values()) - sum(result.groups.values())) == 0:
+        return result.to_dict()
+    if np.isnan(result.mean.value).all():
+        return _from_tallies(store, every, Review(warnings=[PAST_GAPS])).to_dict()
+    result.notes.append(SET_ASIDE.format(aside))
+    return result.to_dict()
+
+
+def _from_tallies(store: Store, tallies: dict[Group, Tally], remarks: Review) -> Result:
+    manifest = store.manifest
+    order, folds = manifest["moments"], manifest["folds"]
     models = [manifest["models"][str(i)] for i in range(len(manifest["models"]))]
     names = [model["name"] for model in models]
     outputs = max((t.sample().sums.shift.shape[1] for t in tallies.values() if t.size), default=1)
@@ -140,6 +157,6 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
         UNFINISHED,
         converged=False,
         seed=manifest["seed"],
-        reviews=[Review(**models[combined.target].get("review", {}))],
+        reviews=[Review(**models[combined.target].get("review", {})), remarks],
     )
-    return build_result(tallies, combined, circumstances).to_dict()
+    return build_result(tallies, combined, circumstances)

@@ -7,6 +7,7 @@ the system releases. Whoever holds that lock knows that any unfinished file is s
 
 import fcntl
 import hashlib
+import logging
 import os
 import sys
 import sysconfig
@@ -26,6 +27,8 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.meshes import mesh_comm
 from dolfinx_cvs.runtime.clock import compiling
 from dolfinx_cvs.runtime.parallel import collectively
+
+log = logging.getLogger(__name__)
 
 
 def compile_form(form: ufl.Form) -> fem.Form:
@@ -61,6 +64,7 @@ def _precompile(source: Any, comm: MPI.Comm) -> dict[str, Any]:
     # The lock is let go before anything collective happens, or ranks could wait for each other.
     with compiling(), collectively(comm):
         if _unfinished(directory) or not (marker.exists() and any(directory.glob("*.c.cached"))):
+            log.debug("compiling a form in %s", directory)
             directory.mkdir(parents=True, exist_ok=True)
             with (directory / "lock").open("w") as lock:
                 with suppress(OSError):  # some cluster file systems are mounted without locks

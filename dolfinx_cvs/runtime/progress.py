@@ -1,13 +1,15 @@
-"""Progress on standard error: a bar on a terminal, sparse lines in a log."""
+"""Progress: a bar on a terminal or in a notebook, and sparse lines in a log."""
 
+import importlib.util
 import os
 import shutil
 import sys
 import time
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-BAR_WIDTH = 20  # characters, which leaves room for the figures in a line of 80
+TEXT_BAR = "[{bar:20}] {desc}"  # which leaves room for the figures in a line of 80
 
 
 def _on_terminal() -> bool:
@@ -24,6 +26,23 @@ def _on_terminal() -> bool:
     except OSError:
         pass
     return False
+
+
+def _in_notebook() -> bool:
+    return "ipykernel.zmqshell" in sys.modules and bool(sys.modules["IPython"].get_ipython())
+
+
+def _new_bar(total: float) -> Any:
+    """Return a widget where a notebook can show one, and else a line of text."""
+    if _in_notebook() and importlib.util.find_spec("ipywidgets"):
+        from tqdm.notebook import tqdm as widget
+
+        return widget(total=total, bar_format="{bar} {desc}", leave=False)
+    from tqdm import tqdm
+
+    # Behind mpirun's pipes, tqdm could not ask the terminal for its width.
+    width = shutil.get_terminal_size().columns - 1
+    return tqdm(total=total, bar_format=TEXT_BAR, ascii=".#", leave=False, ncols=width)
 
 
 def _write(text: str) -> None:
@@ -47,13 +66,13 @@ class Progress:
 
     def __init__(self, show: bool | None) -> None:
         self._shown = show is not False
-        self._terminal = self._shown and _on_terminal()
-        self._interval = 0.1 if self._terminal else 2.0 if show else 30.0
+        self._has_bar = self._shown and (_in_notebook() or _on_terminal())
+        self._interval = 0.1 if self._has_bar else 2.0 if show else 30.0
         self._due = time.monotonic() + (0.0 if show else max(self._interval, 1.0))
         self._first: tuple[float, float] | None = None
         self._total = 0.0
         self._precision = ""
-        self._line_open = False
+        self._bar: Any = None
 
     def expect(self, total: float, precision: str = "") -> None:
         """Set the solves that the whole run is now thought to need, and any new precision."""
@@ -71,11 +90,12 @@ class Progress:
             pace = (now - self._first[0]) / (done - self._first[1])
             parts.append(f"{duration(pace * (total - done))} left")
         text = ", ".join(filter(None, parts))
-        if self._terminal:
-            bar = ("#" * round(BAR_WIDTH * done / total)).ljust(BAR_WIDTH, ".")
-            line = f"[{bar}] {text}"[: shutil.get_terminal_size().columns - 1]
-            _write(f"\r{line}\x1b[K")
-            self._line_open = True
+        if self._has_bar:
+            if self._bar is None:
+                self._bar = _new_bar(total)
+            self._bar.total, self._bar.n = total, done
+            with suppress(OSError):
+                self._bar.set_description_str(text)
         else:
             _write(f"dolfinx_cvs: {text}\n")
             self._interval = min(1.5 * self._interval, 600.0)
@@ -83,5 +103,6 @@ class Progress:
 
     def close(self) -> None:
         """Clear the bar."""
-        if self._line_open:
-            _write("\r\x1b[K")
+        if self._bar is not None:
+            self._bar.n = self._bar.total  # a widget that is not full stays, as a sign of failure
+            self._bar.close()

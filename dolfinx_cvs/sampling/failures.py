@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import time
 from collections.abc import Sequence
 from typing import Any
@@ -15,6 +16,8 @@ from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 from dolfinx_cvs.runtime.parallel import collectively
 from dolfinx_cvs.statistics.tally import Batch
+
+log = logging.getLogger(__name__)
 
 POLICIES = ("stop", "retry", "skip")
 RETRIES = 3  # a passing fault, such as a busy licence server, seldom comes four times in a row
@@ -82,8 +85,10 @@ class Evaluator:
                     todo += [(middle, last, 0), (first, middle, 0)]
                     unexplained.append((first, last, cause))
                 elif self.policy == "retry" and attempt < RETRIES:
+                    log.info("sample %d failed, and is tried again: %s", start + first, repr(cause))
                     todo.append((first, last, attempt + 1))
                 elif self._may_skip(None if weights is None else weights[first]):
+                    log.info("sample %d failed, and is skipped: %s", start + first, repr(cause))
                     self._failures_in_a_row += 1
                     pieces.append(None)
                 else:

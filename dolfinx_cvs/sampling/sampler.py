@@ -314,3 +314,5 @@ class Sampler:
         tally.add(piece)
         if self._store:
             self._store.append(piece)
+            if self._comm.rank == 0 and self.layout and self._store.layout is None:
+                self._store.set_layout(self.layout)  # for a report on a job that is killed

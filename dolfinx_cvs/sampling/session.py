@@ -130,6 +130,8 @@ class Session:
         self.setup_seconds = 0.0
         self.warnings: list[str] = list(copies)
         self._watched: list[int] = []
+        if comm.rank == 0:
+            log.info("starting with seed %d on %d ranks", self.seed, comm.size)
 
     @property
     def elapsed(self) -> float:
@@ -223,6 +225,8 @@ class Session:
             plan = limits or self._with_store(lambda store: store.plan)
             plan = {group: size for group, size in plan.items() if max(group) < len(self.models)}
             sampler.restore(*self._with_store(lambda s: (*s.load(plan, order, folds), s.layout)))
+            if self.comm.rank == 0:
+                log.info("the store %s has %s draws by group", self._store.path, sampler.sizes)
         return sampler
 
     def sample(

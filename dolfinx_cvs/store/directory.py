@@ -132,7 +132,7 @@ class Store:
 
     @property
     def layout(self) -> Layout | None:
-        """The layout of a response, once a round has ended."""
+        """The layout of a response, once one has been saved."""
         if "shape" not in self.manifest:
             return None
         named = {name: tuple(shape) for name, shape in self.manifest.get("outputs", [])}

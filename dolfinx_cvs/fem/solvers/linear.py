@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -27,6 +28,8 @@ from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.runtime.threads import one_blas_thread
+
+log = logging.getLogger(__name__)
 
 NOTED_IMBALANCE = 1e-3  # of a load; less is the error of its quadrature
 
@@ -132,6 +135,7 @@ class LinearSolver(Solver):
                 system.destroy()
                 raise
             self._system, self._tuned_for = system, context.fixed_values()
+            log.debug("solving for %d unknowns by %s", system.size, system.strategy.name)
 
     def ensure_ready(self, context: Context) -> None:
         """Prepare if need be, and stop trusting the tuning if the user has changed a value."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import dataclass, field
@@ -27,6 +28,8 @@ from dolfinx_cvs.fem.solvers.petsc import (
 from dolfinx_cvs.fem.solvers.singularity import null_vector
 from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.runtime.parallel import summed
+
+log = logging.getLogger(__name__)
 
 TIGHT = 1e-13  # as near to a direct solve as an iteration comes
 BALANCED = 1e-6  # of a load: what may be left at the pins, where all other errors add up
@@ -172,9 +175,10 @@ class LinearSystem:
             guess = None if guess is None else null.vanishing_at_pins(guess)
         try:
             solution = self._solve(strategy or self.strategy, rhs, guess, transpose, trust_factors)
-        except SolverError:
+        except SolverError as error:
             if strategy or self.fallback is None:
                 raise
+            log.debug("turning to %s: %s", self.fallback.name, error)
             solution = self._solve(self.fallback, rhs, None, transpose, False)
         return null.removed(solution) if null and (null.is_left or not transpose) else solution
 
