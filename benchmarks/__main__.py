@@ -15,6 +15,7 @@ STUDIES = (
     "examples_repeated",
     "worst_cases",
     "scaling",
+    "clusters",
     "fields",
     "allocation",
     "coverage",

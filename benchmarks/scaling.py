@@ -17,7 +17,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshing
-from scipy import stats
 
 import dolfinx_cvs as cvs
 from benchmarks.common import chosen, header, row
@@ -70,15 +69,6 @@ def field_job(side):
         parameters={k: field},
     )
     return 2 * side**2, time.process_time() - start, megabytes()
-
-
-def balance_job():
-    def uneven(x):
-        time.sleep((0.005 * 10**x).sum())
-        return x[:, 0]
-
-    timings = cvs.estimate(cvs.FunctionModel(uneven, [stats.uniform()]), n=300, seed=1).timings
-    return timings["sampling"] / (MPI.COMM_WORLD.size * timings["wall"])
 
 
 def store_job():
@@ -147,9 +137,6 @@ def main(arguments):
         ),
         "a finer sheet pile": more_unknowns,
         "setting up a field": large_field,
-        "busy share of two ranks, solve times varying tenfold": lambda: (
-            f"{job('balance', ranks=2):.1%}"
-        ),
         "the store's share of a sheet-pile run": lambda: f"{job('store'):.1%}",
     }
     header("case", "measured")

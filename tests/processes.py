@@ -9,8 +9,8 @@ from pathlib import Path
 ROOT = Path(__file__).parents[1]
 
 
-def start(*arguments, ranks=None, cwd=None, **environment):
-    launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+def start(*arguments, ranks=None, cwd=None, mpirun="mpirun", **environment):
+    launcher = [mpirun, "-n", str(ranks)] if ranks else []
     # There may be more ranks than cores: allow that, and let waiting ranks give way.
     sharing = {
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",

@@ -1,9 +1,8 @@
-"""Runs on two emulated nodes: ``python -m trials.nodes LIBRARY RANKS OPTIONS``.
+"""Runs on emulated nodes: ``python -m trials.nodes LIBRARY RANKS OPTIONS``.
 
-The ranks talk over TCP on a private loopback. Open MPI gets two host names, and MPICH is told to
-take every rank for a node of its own.
-LIBRARY is "mpich", for the project's own environment, or "openmpi", for Debian's openmpi-bin or
-the mpirun that OPEN_MPI_RUN names. OPTIONS are those of ``trials/sleeper.py``.
+The ranks talk over TCP on a private loopback. LIBRARY is "openmpi", for Debian's openmpi-bin, which
+gets two host names; or "mpich", which is told to take every rank for a node of its own. OPTIONS are
+those of ``trials/sleeper.py``.
 """
 
 import json
@@ -27,9 +26,9 @@ exec unshare --uts sh -c "hostname $host; $*"
 """
 
 
-def open_mpi():
-    """Return its mpirun and the environment in which this Python uses it; none if it is missing."""
-    if not (program := os.environ.get("OPEN_MPI_RUN") or shutil.which("mpirun.openmpi")):
+def open_mpi(program=None):
+    """Return its mpirun, and the environment in which this Python uses its library."""
+    if not (program := program or shutil.which("mpirun.openmpi")):
         return None
     own = Path(program).parents[1] / "lib" / "libmpi.so.40"
     return program, {
@@ -48,7 +47,11 @@ def is_available(library):
 def launcher(library, ranks, shell):
     hosts = f"first:{ranks - ranks // 2},second:{ranks // 2}"
     if library == "mpich":
-        return ["mpiexec.hydra"], {"MPIR_CVAR_NOLOCAL": "1", "MPIR_CVAR_CH4_NETMOD": "ofi", "FI_PROVIDER": "tcp"}
+        return ["mpiexec.hydra"], {
+            "MPIR_CVAR_NOLOCAL": "1",
+            "MPIR_CVAR_CH4_NETMOD": "ofi",
+            "FI_PROVIDER": "tcp",
+        }
     program, environment = open_mpi()
     settings = {
         "plm_rsh_agent": shell,
@@ -62,7 +65,7 @@ def launcher(library, ranks, shell):
     return [program, *words, "--bind-to", "none", "--host", hosts], environment
 
 
-def on_two_nodes(library, ranks, options, **environment):
+def on_nodes(library, ranks, options, **environment):
     """Return the result of the sleeper, from a process that has a network of its own."""
     command = sys.executable, "-m", __spec__.name, library, str(ranks), json.dumps(options)
     done = subprocess.run(

@@ -3,9 +3,10 @@
 As a program it runs ``estimate`` with the JSON options of its first argument, and prints the
 result. The environment sets the mean SOLVE_SECONDS, their RANGE from the quickest to the slowest
 as a factor, and the BUILD_SECONDS that making the model takes. A job that has been requeued
-SLOW_LIVES times no longer sleeps.
+SLOW_LIVES times no longer sleeps. A rank's solve after STUCK_AFTER others takes a minute.
 """
 
+import itertools
 import json
 import os
 import sys
@@ -26,7 +27,14 @@ RANGE = float(os.environ.get("RANGE", 1))
 MEAN = 1 + np.exp(1 / 8)
 
 
+STUCK_AFTER = float(os.environ.get("STUCK_AFTER", "inf"))
+calls = itertools.count()
+
+
 def solve(x):
+    if next(calls) == STUCK_AFTER:
+        Path("stuck").touch()
+        time.sleep(60)
     mean_factor = (RANGE - 1) / np.log(RANGE) if RANGE > 1 else 1.0
     time.sleep(SOLVE_SECONDS * (RANGE ** x[:, 0]).sum() / mean_factor)
     return 2 * x[:, 0] + np.exp(x[:, 1] / 2)

@@ -131,7 +131,10 @@ def _from_tallies(store: Store, tallies: dict[Group, Tally], remarks: Review) ->
     order, folds = manifest["moments"], manifest["folds"]
     models = [manifest["models"][str(i)] for i in range(len(manifest["models"]))]
     names = [model["name"] for model in models]
-    outputs = max((t.sample().sums.shift.shape[1] for t in tallies.values() if t.size), default=1)
+    known_size = (store.layout or Layout()).size
+    outputs = max(
+        (t.sample().sums.shift.shape[1] for t in tallies.values() if t.size), default=known_size
+    )
     if manifest["driver"] == "multilevel":
         state = RunState.from_json(manifest["state"])
         wanted, design = (

@@ -148,14 +148,6 @@ class Result:
     truncation: list[dict[str, Any]] = field(default_factory=list, kw_only=True)
     held_fixed: list[str] = field(default_factory=list, kw_only=True)
 
-    mean = property(lambda self: self._estimate("mean"))
-    variance = property(lambda self: self._estimate("variance"))
-    third_moment = property(lambda self: self._estimate("third_moment"))
-    fourth_moment = property(lambda self: self._estimate("fourth_moment"))
-    std = property(lambda self: self._estimate("std"))
-    skewness = property(lambda self: self._estimate("skewness"))
-    kurtosis = property(lambda self: self._estimate("kurtosis"))
-
     __iter__ = None  # its outputs are looked up by name, which must not make it a sequence
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -180,6 +172,41 @@ class Result:
 
     def __contains__(self, name: object) -> bool:
         return name in self._named
+
+    @property
+    def mean(self) -> Estimate:
+        """The mean."""
+        return self._estimate("mean")
+
+    @property
+    def variance(self) -> Estimate:
+        """The variance."""
+        return self._estimate("variance")
+
+    @property
+    def third_moment(self) -> Estimate:
+        """The third central moment, from ``moments=3``."""
+        return self._estimate("third_moment")
+
+    @property
+    def fourth_moment(self) -> Estimate:
+        """The fourth central moment, from ``moments=4``."""
+        return self._estimate("fourth_moment")
+
+    @property
+    def std(self) -> Estimate:
+        """The standard deviation."""
+        return self._estimate("std")
+
+    @property
+    def skewness(self) -> Estimate:
+        """The skewness, from ``moments=3``."""
+        return self._estimate("skewness")
+
+    @property
+    def kurtosis(self) -> Estimate:
+        """The kurtosis, which is 3 for a Gaussian, from ``moments=4``."""
+        return self._estimate("kurtosis")
 
     @property
     def names(self) -> list[str]:
