@@ -43,7 +43,19 @@ def _one_output(values: Any, output: int, scalar_ndim: int = 0) -> Any:
 
 
 def convergence(result: Any, ax: Any = None) -> Any:
-    """Plot the relative standard errors of any run against the cost, round by round."""
+    """Plot the relative standard errors of any run against the cost, round by round.
+
+    Args:
+        result: That of any run.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> square = cvs.FunctionModel(lambda x: x[:, 0] ** 2, [stats.uniform(0, 3)])
+        >>> ax = cvs.plots.convergence(cvs.estimate(square, [], rtol=0.05, seed=1))
+    """
     if not result.history:
         raise ValueError("this result has no rounds to plot: it is from aggregate, or ended early")
     ax = _axes(ax)
@@ -59,7 +71,21 @@ def convergence(result: Any, ax: Any = None) -> Any:
 
 
 def fidelity(result: cvs.Result, ax: Any = None, *, output: int = 0) -> Any:
-    """Plot the high-fidelity responses against those of each control."""
+    """Plot the high-fidelity responses against those of each control.
+
+    Args:
+        result: That of a run with controls.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        output: Which value of a vector response.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> square = cvs.FunctionModel(lambda x: x[:, 0] ** 2, [stats.uniform(0, 3)])
+        >>> line = cvs.FunctionModel(lambda x: 3 * x[:, 0], [stats.uniform(0, 3)])
+        >>> ax = cvs.plots.fidelity(cvs.estimate(square, [line], n=60, seed=1))
+    """
     samples = {k: _one_output(v, output, 1)[:MOST_POINTS] for k, v in result.paired_samples.items()}
     if len(samples) < 2:
         raise ValueError("this result has no controls to plot")
@@ -74,7 +100,20 @@ def fidelity(result: cvs.Result, ax: Any = None, *, output: int = 0) -> Any:
 
 
 def density(result: cvs.Result, ax: Any = None, *, output: int = 0) -> Any:
-    """Plot the density that four moments imply, over a histogram of the high-fidelity samples."""
+    """Plot the density that four moments imply, over a histogram of the high-fidelity samples.
+
+    Args:
+        result: One with four moments.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        output: Which value of a vector response.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> ax = cvs.plots.density(cvs.estimate(total, moments=4, n=5000, seed=1))
+    """
     x = _one_output(result.mean.value, output) + _one_output(
         result.std.value, output
     ) * np.linspace(-4, 5, 400)
@@ -102,6 +141,20 @@ def failure_curve(
 
     That of a ``Result`` is dashed where four moments do not determine the probability. A sampled
     probability is shown at its own thresholds.
+
+    Args:
+        result: One with four moments, or a sampled probability.
+        thresholds: For the first kind; by default from the mean into the tail.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        side: Whether a response ``"above"`` or ``"below"`` a threshold fails.
+        output: Which value of a vector response.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> ax = cvs.plots.failure_curve(cvs.failure_probability(total, [10, 15, 20], seed=1))
     """
     if isinstance(result, cvs.SampledFailureProbability):
         return _sampled_failures(result, _axes(ax))
@@ -151,6 +204,18 @@ def distribution(result: cvs.Quantiles, ax: Any = None, *, output: int = 0) -> A
     """Plot the distribution function between the median and the quantiles, with its 95% band.
 
     The axis of probabilities opens up both tails.
+
+    Args:
+        result: That of :func:`~dolfinx_cvs.quantiles`.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        output: Which value of a vector response.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> ax = cvs.plots.distribution(cvs.quantiles(total, [0.01, 0.99], seed=1))
     """
     levels = np.ravel(result.levels)
     value, error = (
@@ -170,7 +235,20 @@ def distribution(result: cvs.Quantiles, ax: Any = None, *, output: int = 0) -> A
 
 
 def sensitivity(result: cvs.SobolIndices, ax: Any = None, *, output: int = 0) -> Any:
-    """Plot each input's Sobol' indices with their 95% intervals, the largest at the top."""
+    """Plot each input's Sobol' indices with their 95% intervals, the largest at the top.
+
+    Args:
+        result: That of :func:`~dolfinx_cvs.sobol_indices`.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        output: Which value of a vector response.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> ax = cvs.plots.sensitivity(cvs.sobol_indices(total, seed=1))
+    """
     ax, places = _axes(ax), np.arange(len(result.names))
     order = np.argsort(_one_output(result.total_order.value, output, 1))
     for shift, label, kind in (
@@ -186,7 +264,19 @@ def sensitivity(result: cvs.SobolIndices, ax: Any = None, *, output: int = 0) ->
 
 
 def correlation(result: cvs.Result, ax: Any = None) -> Any:
-    """Plot the matrix of correlations between the outputs."""
+    """Plot the matrix of correlations between the outputs.
+
+    Args:
+        result: That of a run with ``covariance=True``.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> curve = cvs.FunctionModel(lambda x: x * [1, 2, 3] + x**2, [stats.norm()])
+        >>> ax = cvs.plots.correlation(cvs.estimate(curve, n=200, covariance=True, seed=1))
+    """
     ax, matrix = _axes(ax), result.correlation.value
     ax.figure.colorbar(ax.imshow(matrix, cmap="RdBu_r", vmin=-1, vmax=1), label="correlation")
     if len(result.names) == len(matrix):
@@ -210,7 +300,21 @@ def _probability(
 
 
 def band(result: cvs.Result, x: Any = None, ax: Any = None, *, label: str = "mean") -> Any:
-    """Plot the mean of a curve-valued response, with one standard deviation on either side."""
+    """Plot the mean of a curve-valued response, with one standard deviation on either side.
+
+    Args:
+        result: That of a vector response.
+        x: The place of each value; by default its number.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        label: For the legend.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> curve = cvs.FunctionModel(lambda x: x * [1, 2, 3] + x**2, [stats.norm()])
+        >>> ax = cvs.plots.band(cvs.estimate(curve, n=200, seed=1), x=[0.1, 0.2, 0.3])
+    """
     mean, std = np.atleast_1d(result.mean.value), result.std.value
     x = np.arange(len(mean)) if x is None else x
     ax = _axes(ax)
@@ -220,7 +324,21 @@ def band(result: cvs.Result, x: Any = None, ax: Any = None, *, label: str = "mea
 
 
 def levels(result: cvs.MultilevelResult, ax: Any = None, *, statistic: str = "variance") -> Any:
-    """Plot the ``"mean"`` or ``"variance"`` of each level's response and of its correction."""
+    """Plot the ``"mean"`` or ``"variance"`` of each level's response and of its correction.
+
+    Args:
+        result: That of :func:`~dolfinx_cvs.multilevel`.
+        ax: Matplotlib's axes to draw on; by default those of a new figure.
+        statistic: Which of the two.
+
+    Returns:
+        The axes.
+
+    Examples:
+        With the ``levels`` of :func:`~dolfinx_cvs.multilevel`:
+
+        >>> ax = cvs.plots.levels(cvs.multilevel(levels, rmse=0.01, seed=1))
+    """
     ax = _axes(ax)
     numbers = [row["level"] for row in result.levels]
     own, corrections = (
@@ -240,6 +358,15 @@ def modes(field: cvs.RandomField, points: Array, count: int = 6) -> Any:
         points: Coordinates with one, two or three columns, as the mesh has axes. Three are shown
             as seen along the last.
         count: The most modes.
+
+    Returns:
+        The figure.
+
+    Examples:
+        >>> field = cvs.RandomField(stats.norm(), cvs.Matern(0.3), terms=6)
+        >>> points = np.linspace(0, 1, 50)[:, None]
+        >>> _ = field.expand(points, np.full(50, 1 / 50))
+        >>> figure = cvs.plots.modes(field, points)
     """
     values = field.modes(points)[:, : min(count, field.dimension - field.is_whole)]
     rows = -(-values.shape[1] // 3)

@@ -2,17 +2,21 @@
 
 import doctest
 import importlib
+import inspect
 import re
 
 from mpi4py import MPI
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from checks import assert_within
 from dolfinx import mesh as meshing
 from processes import ROOT, run
+from scipy import stats
 
 import dolfinx_cvs as cvs
+from dolfinx_cvs.results.staged import RunReport
 
 PAGES = [
     page
@@ -52,11 +56,38 @@ def test_the_examples_of_a_page_run(page, tmp_path, monkeypatch):
     assert [warning for result in results for warning in result.warnings] == []
 
 
+@pytest.fixture(scope="module")
+def shared_names():
+    """Return what docs/api.md says that the examples may use."""
+    names = {"cvs": cvs, "np": np, "stats": stats}
+    for source in (cvs.LinearModel, cvs.Hierarchy):
+        for example in doctest.DocTestParser().get_examples(source.__doc__):
+            exec(example.source, names)
+    return names
+
+
 @pytest.mark.parametrize("file", DOCTESTED, ids=lambda file: file.name)
-def test_docstring_examples(file):
+def test_docstring_examples(file, shared_names, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
-    failed, attempted = doctest.testmod(module)
+    failed, attempted = doctest.testmod(module, extraglobs=shared_names)
+    plt.close("all")
     assert (failed, attempted > 0) == (0, True)
+
+
+def test_every_public_object_has_its_arguments_what_it_returns_and_an_example():
+    for module in (cvs, cvs.controls, cvs.problems, cvs.plots):
+        for name in module.__all__:
+            if inspect.ismodule(item := getattr(module, name)):
+                continue
+            text, is_class = inspect.cleandoc(item.__doc__), inspect.isclass(item)
+            assert ">>>" in text, name
+            assert is_class or "Returns:" in text, name
+            # Users get these, and do not make them.
+            is_made = (cvs.Result, cvs.ModelReport, cvs.FailureProbability, RunReport, Exception)
+            if not (is_class and issubclass(item, is_made)):
+                for argument in inspect.signature(item).parameters:
+                    assert f"\n    {argument}: " in text.partition("Args:")[2], (name, argument)
 
 
 def test_the_manual_builds_without_warnings(tmp_path):

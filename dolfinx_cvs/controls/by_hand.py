@@ -53,6 +53,19 @@ def derivatives(model: Differentiable) -> tuple[Any, Array, Array]:
     """Return the response, its gradient and its Hessian in ``theta``, at ``theta = 0``.
 
     For a vector response, each has one more leading axis.
+
+    Args:
+        model: A static :class:`~dolfinx_cvs.LinearModel` or :class:`~dolfinx_cvs.NonlinearModel`.
+
+    Returns:
+        The value, the gradient and the Hessian.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> value, gradient, hessian = cvs.controls.derivatives(bar)
+        >>> print(np.round(value, 3), (gradient / value).round(3))
+        1.118 [-0.472]
     """
     expansion = model.differentiate()
     parts = expansion.value, expansion.gradient, _hessian(expansion)
@@ -61,13 +74,42 @@ def derivatives(model: Differentiable) -> tuple[Any, Array, Array]:
 
 @_builder
 def linear(model: Differentiable) -> Model:
-    """Return the first-order Taylor expansion, at the cost of one adjoint solve."""
+    """Return the first-order Taylor expansion, at the cost of one adjoint solve.
+
+    Args:
+        model: A static :class:`~dolfinx_cvs.LinearModel` or :class:`~dolfinx_cvs.NonlinearModel`.
+
+    Returns:
+        A model of the same inputs, whose moments are known exactly.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> control = cvs.controls.linear(bar)
+        >>> round(float(control.known[0]), 3)  # the bar's own mean is 1.25
+        1.118
+    """
     return Linear(first_order(model.differentiate(), "linear")).with_cost_beside(model)
 
 
 @_builder
 def quadratic(model: Differentiable, *, diagonal: bool = False) -> Model:
-    """Return the second-order Taylor expansion, with the full Hessian or only its diagonal."""
+    """Return the second-order Taylor expansion, with the full Hessian or only its diagonal.
+
+    Args:
+        model: A static :class:`~dolfinx_cvs.LinearModel` or :class:`~dolfinx_cvs.NonlinearModel`.
+        diagonal: Leave out the mixed derivatives.
+
+    Returns:
+        A model of the same inputs, whose moments are known exactly.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> control = cvs.controls.quadratic(bar)
+        >>> round(float(control.known[0]), 3)  # the bar's own mean is 1.25
+        1.243
+    """
     expansion = model.differentiate()
     hessian = _hessian(expansion) * (np.eye(model.dimension) if diagonal else 1.0)
     return second_order(
@@ -77,7 +119,21 @@ def quadratic(model: Differentiable, *, diagonal: bool = False) -> Model:
 
 @_builder
 def log_linear(model: Differentiable) -> Model:
-    """Return ``r0 exp(g.theta)``, where ``g`` is the gradient of the response's logarithm."""
+    """Return ``r0 exp(g.theta)``, where ``g`` is the gradient of the response's logarithm.
+
+    Args:
+        model: A static :class:`~dolfinx_cvs.LinearModel` or :class:`~dolfinx_cvs.NonlinearModel`.
+
+    Returns:
+        A model of the same inputs, whose moments are known exactly.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> control = cvs.controls.log_linear(bar)
+        >>> round(float(control.known[0]), 3)  # the bar's own mean is 1.25
+        1.25
+    """
     expansion = model.differentiate()
     relative = expansion.gradient / np.where(expansion.value == 0, 1.0, expansion.value)[:, None]
     hessian = relative[:, :, None] * expansion.gradient[:, None, :]
@@ -89,6 +145,19 @@ def log_quadratic(model: Differentiable) -> Model:
     """Return ``r0 exp(g.theta + theta.H theta / 2)``, from the derivatives of the logarithm.
 
     The eigenvalues of ``H`` are limited to 0.06, so that the moments exist.
+
+    Args:
+        model: A static :class:`~dolfinx_cvs.LinearModel` or :class:`~dolfinx_cvs.NonlinearModel`.
+
+    Returns:
+        A model of the same inputs, whose moments are known exactly.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> control = cvs.controls.log_quadratic(bar)
+        >>> round(float(control.known[0]), 3)  # the bar's own mean is 1.25
+        1.25
     """
     expansion = model.differentiate()
     return second_order(expansion, "log-quadratic", _hessian(expansion), True).with_cost_beside(
@@ -105,6 +174,16 @@ def intervening(model: Differentiable, kind: int = 2) -> Model:
         kind: With 1, ``m_k`` is the mean variability that variable ``k`` gives its coefficient,
             with the sign of the gradient (Acevedo's thesis, 2.1.2.1). With 2, it matches the
             Hessian's diagonal, up to three times that variability (the 2024 paper, appendix B).
+
+    Returns:
+        A model of the same inputs, whose moments are known exactly.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> control = cvs.controls.intervening(bar)
+        >>> round(float(control.known[0]), 3)  # the bar's own mean is 1.25
+        1.25
     """
     kind = check_whole("kind", kind, 1, 2)
     expansion = model.differentiate()
@@ -147,9 +226,19 @@ def reduced(
         patches: The most patches of cells on which to evaluate fields; by default 12 for each
             variable, from 100 to 400. Scalar parameters are decomposed exactly.
 
+    Returns:
+        A model of the same inputs, which one rank evaluates in microseconds.
+
     Raises:
         ValueError: If the forms do not depend on the parameters through pointwise factors, if the
             operator of a time loop changes, or if its history enters other than linearly.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> theta = np.array([[2.0]])
+        >>> np.allclose(cvs.controls.reduced(bar)(theta), bar(theta))
+        True
     """
     check_choice("basis", basis, ("sensitivity", "greedy", "both"))
     order = check_whole("order", order, 1, 2)

@@ -56,6 +56,9 @@ def aggregate(
         raw_moments: As in :func:`estimate`.
         names: What to call the high-fidelity model and each control.
 
+    Returns:
+        A :class:`Result`.
+
     Examples:
         >>> x = np.random.default_rng(1).standard_normal(300)
         >>> result = aggregate(x + 0.1 * np.sin(x), [x], known=[(0.0, 1.0)])

@@ -95,6 +95,9 @@ def estimate(
         covariance: Also estimate ``result.covariance`` and ``result.correlation`` between up to 500
             outputs. They take no further solve, and no part in the tolerance.
 
+    Returns:
+        A :class:`Result`, the same on every rank.
+
     Raises:
         SampleError: If a model fails on a draw.
         StoreError: If the store belongs to another run, is in use, or cannot be written.

@@ -51,9 +51,20 @@ def multilevel(
         on_failure: As in :func:`estimate`.
         progress: As in :func:`estimate`.
 
+    Returns:
+        A :class:`MultilevelResult`, the same on every rank.
+
     References:
         Blondeel, Robbe, Van hoorickx, Lombaert and Vandewalle, "h- and p-refined multilevel Monte
         Carlo methods for uncertainty quantification in structural engineering".
+
+    Examples:
+        >>> def rectangles(count):  # the integral of a t**2 from 0 to 1
+        ...     mean = np.mean(((np.arange(count) + 0.5) / count) ** 2)
+        ...     return cvs.FunctionModel(lambda a: mean * a[:, 0], [stats.norm(3, 1)], cost=count)
+        >>> levels = cvs.Hierarchy(rectangles, [1, 2, 4, 8, 16, 32])
+        >>> round(cvs.multilevel(levels, rmse=0.01, seed=1).mean.value, 1)
+        1.0
     """
     comm = world(comm)
     options = RunOptions(comm, seed, store, max_time, on_failure, progress, sampler)

@@ -59,6 +59,17 @@ def load_samples(
         store: The directory.
         model: A model's number in the run, or a level; by default the high-fidelity one.
         weighted: Return all draws, with their weights.
+
+    Returns:
+        An object with the draws as ``theta``, their ``response`` and, if asked for, their
+        ``weight``.
+
+    Examples:
+        >>> square = cvs.FunctionModel(lambda x: x[:, 0] ** 2, [stats.uniform(0, 3)])
+        >>> _ = cvs.estimate(square, n=50, seed=1, store="squares")
+        >>> saved = cvs.load_samples("squares")
+        >>> np.array_equal(square(saved.theta), saved.response)
+        True
     """
     opened = Store(store)
     opened.read_manifest()

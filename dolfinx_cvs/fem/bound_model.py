@@ -35,7 +35,14 @@ class BoundModel(Model):
         super().__init__(binding.dimension, name=name, cost=cost, batch_size=1)
 
     def physical(self, theta: Array) -> list[Array]:
-        """Return, for each parameter in turn, its local values for a batch of draws."""
+        """Return, for each parameter in turn, its local values for a batch of draws.
+
+        Args:
+            theta: Standard normal draws, shape ``(batch, dimension)``.
+
+        Returns:
+            One array for each parameter, with a row for each draw.
+        """
         rows = []
         for draw in checked_draws(theta, self.dimension):
             self._binding.assign(draw)

@@ -44,6 +44,17 @@ def compile_expression(expression: Any, points: Array, mesh: Any) -> fem.Express
         expression: The UFL expression.
         points: Where to evaluate it, on the reference cell.
         mesh: The mesh, on which this is collective.
+
+    Returns:
+        The compiled expression, for ``Function.interpolate`` or its own ``eval``.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> slope = cvs.compile_expression(uh.dx(0), np.array([[0.5]]), line)
+        >>> uh.interpolate(lambda x: 3 * x[0])
+        >>> slope.eval(line, np.array([0], dtype=np.int32)).round(3)
+        array([[3.]])
     """
     options = _precompile((expression, points), mesh_comm(mesh))
     return fem.Expression(expression, points, comm=MPI.COMM_SELF, jit_options=options)

@@ -61,6 +61,23 @@ class LinearModel(FiniteElementModel, Reducible):
             interpolate a Dirichlet value or a source that changes in time.
         every_step: Return the outputs after every step, one step after another.
         nullspace: The ``PETSc.NullSpace`` of a singular operator. The solution is orthogonal to it.
+
+    Examples:
+        A bar of uncertain stiffness, held at one end and loaded along its length:
+
+        >>> from mpi4py import MPI
+        >>> import ufl
+        >>> from dolfinx import fem, mesh
+        >>> line = mesh.create_unit_interval(MPI.COMM_SELF, 8)
+        >>> V = fem.functionspace(line, ("Lagrange", 1))
+        >>> k = fem.Function(fem.functionspace(line, ("DG", 0)))
+        >>> u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+        >>> a, L = k * u.dx(0) * v.dx(0) * ufl.dx, 2 * v * ufl.dx
+        >>> bcs = [fem.dirichletbc(0.0, fem.locate_dofs_geometrical(V, lambda x: x[0] < 1e-9), V)]
+        >>> given = {"u": uh, "bcs": bcs, "parameters": {k: cvs.lognormal(1.0, 0.5)}}
+        >>> bar = cvs.LinearModel(a, L, output=cvs.PointValue(uh, [1.0]), **given)
+        >>> round(cvs.estimate(bar, seed=1).mean.value, 2)
+        1.25
     """
 
     _solver: LinearSolver

@@ -84,7 +84,14 @@ class FiniteElementModel(BoundModel, Differentiable):
         return self._selected[name]
 
     def solve(self, theta: Array | None = None) -> Any:
-        """Solve for one draw, by default zero, and leave it in the coefficients and in ``u``."""
+        """Solve for one draw, by default zero, and leave it in the coefficients and in ``u``.
+
+        Args:
+            theta: One standard normal draw, shape ``(dimension,)``.
+
+        Returns:
+            The solution ``u``.
+        """
         theta = np.zeros(self.dimension) if theta is None else check_numbers("theta", theta)
         if theta.size != self.dimension:
             raise ShapeError(f"theta must have {self.dimension} entries, not shape {theta.shape}")

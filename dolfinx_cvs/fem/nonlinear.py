@@ -43,6 +43,14 @@ class NonlinearModel(FiniteElementModel):
         initial: As for :class:`LinearModel`.
         nullspace: The ``PETSc.NullSpace`` of changes to ``u`` that leave ``F`` as it is. The
             solution's part in it stays that of the first guess.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> F = k * (1 + uh) * uh.dx(0) * v.dx(0) * ufl.dx - L
+        >>> stiffening = cvs.NonlinearModel(F, output=cvs.PointValue(uh, [1.0]), **given)
+        >>> stiffening(np.zeros((1, 1))).round(2)  # at the median stiffness
+        array([0.8])
     """
 
     _solver: NewtonSolver

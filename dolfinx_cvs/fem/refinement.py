@@ -26,6 +26,20 @@ def h_hierarchy(
         mesh: The coarsest mesh.
         levels: The number of levels.
         tags: Its ``MeshTags``, of cells or of facets: one, or a list. Each mesh gets them.
+
+    Returns:
+        A :class:`Hierarchy`.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> def build(domain):
+        ...     V, c = fem.functionspace(domain, ("Lagrange", 1)), fem.Constant(domain, 1.0)
+        ...     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+        ...     forms = u * v * ufl.dx, c * v * ufl.dx
+        ...     return cvs.LinearModel(*forms, u=uh, output=uh, parameters={c: stats.norm()})
+        >>> [model.u.x.array.size for model in cvs.h_hierarchy(build, line, levels=3)]
+        [9, 17, 33]
     """
     levels = _checked_levels(build, mesh, levels)
     tags = list(tags) if is_list(tags) else [tags]
@@ -76,6 +90,20 @@ def p_hierarchy(build: Callable[[Any, int], Model], mesh: Any, levels: int = 5) 
             so that they are refined with the degree.
         mesh: The mesh.
         levels: The number of levels.
+
+    Returns:
+        A :class:`Hierarchy`.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> def build(domain, degree):
+        ...     V, c = fem.functionspace(domain, ("Lagrange", degree)), fem.Constant(domain, 1.0)
+        ...     u, v, uh = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Function(V)
+        ...     forms = u * v * ufl.dx, c * v * ufl.dx
+        ...     return cvs.LinearModel(*forms, u=uh, output=uh, parameters={c: stats.norm()})
+        >>> [model.u.x.array.size for model in cvs.p_hierarchy(build, line, levels=2)]
+        [9, 17]
     """
     levels = _checked_levels(build, mesh, levels)
     return Hierarchy(lambda degree: build(mesh, degree), range(1, levels + 1))
@@ -84,7 +112,23 @@ def p_hierarchy(build: Callable[[Any, int], Model], mesh: Any, levels: int = 5) 
 def quadrature_space(
     mesh: Any, degree: int, shape: tuple[int, ...] = ()
 ) -> tuple[Any, ufl.Measure]:
-    """Return the space of values at the points of a quadrature rule, and that rule's ``dx``."""
+    """Return the space of values at the points of a quadrature rule, and that rule's ``dx``.
+
+    Args:
+        mesh: The mesh.
+        degree: That of the polynomials which the rule integrates exactly.
+        shape: The shape of a value, for vectors and tensors.
+
+    Returns:
+        The function space, and the measure with which its Functions must be integrated.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> Q, dx = cvs.quadrature_space(line, 3)
+        >>> fem.Function(Q).x.array.size  # two points in each cell
+        16
+    """
     degree = check_whole("degree", degree, 0)
     element = basix.ufl.quadrature_element(mesh.basix_cell(), value_shape=shape, degree=degree)
     dx = ufl.Measure("dx", domain=mesh, metadata={"quadrature_degree": degree})

@@ -131,7 +131,12 @@ class RandomField:
         return len(self._solved().eigenvalues) + self.is_whole
 
     def expand(self, nodes: Array, weights: Array) -> None:
-        """Solve the eigenproblem on a quadrature rule; models do this for their mesh."""
+        """Solve the eigenproblem on a quadrature rule; models do this for their mesh.
+
+        Args:
+            nodes: Coordinates, shape ``(points, axes)``.
+            weights: The volume that each node stands for.
+        """
         nodes, weights = self._checked_rule(nodes, weights)
         self._forget_domain()
         axes = nodes.shape[1]
@@ -154,13 +159,27 @@ class RandomField:
         """Return the Gaussian field's scaled modes at ``(points, axes)`` coordinates.
 
         The last variable of a whole field has no mode, so its column is zero.
+
+        Args:
+            points: Coordinates, shape ``(points, axes)``.
+
+        Returns:
+            An array of shape ``(points, dimension)``.
         """
         expansion, points = self._solved(), self._checked_points(points)
         self._check_memory(len(points), self.dimension)
         return expansion.modes(points, self.dimension)
 
     def __call__(self, points: Array, theta: Array) -> Array:
-        """Return the field at ``points`` for one draw or a batch of draws."""
+        """Return the field at ``points`` for one draw or a batch of draws.
+
+        Args:
+            points: Coordinates, shape ``(points, axes)``.
+            theta: Standard normal variables, shape ``(dimension,)`` or ``(batch, dimension)``.
+
+        Returns:
+            The physical values, with the points on the last axis.
+        """
         points, theta = self._checked_points(points), check_numbers("theta", theta)
         if theta.shape[-1:] != (self.dimension,):
             raise ValueError(

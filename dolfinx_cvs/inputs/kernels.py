@@ -56,7 +56,16 @@ class Kernel(ABC):
 
 
 class SquaredExponential(Kernel):
-    """The correlation ``exp(-d**2 / length**2)`` of a very smooth field."""
+    """The correlation ``exp(-d**2 / length**2)`` of a very smooth field.
+
+    Args:
+        length: The distance at which the correlation has fallen to 0.37, or one for each axis.
+
+    Examples:
+        >>> layered = cvs.SquaredExponential([20.0, 2.0])
+        >>> cvs.RandomField(cvs.lognormal(1.0, 0.3), layered, variance_fraction=1).is_whole
+        True
+    """
 
     def profile(self, d: Array) -> Array:
         """Return the correlation at the scaled distance ``d``."""
@@ -64,7 +73,16 @@ class SquaredExponential(Kernel):
 
 
 class Exponential(Kernel):
-    """The correlation ``exp(-d / length)`` of a rough field."""
+    """The correlation ``exp(-d / length)`` of a rough field.
+
+    Args:
+        length: The distance at which the correlation has fallen to 0.37, or one for each axis.
+
+    Examples:
+        >>> layered = cvs.Exponential([20.0, 2.0])
+        >>> cvs.RandomField(cvs.lognormal(1.0, 0.3), layered, variance_fraction=1).is_whole
+        True
+    """
 
     def profile(self, d: Array) -> Array:
         """Return the correlation at the scaled distance ``d``."""
@@ -77,6 +95,11 @@ class Matern(Kernel):
     Args:
         length: The correlation length, or one for each axis.
         nu: The smoothness, up to 30; one half gives the exponential kernel.
+
+    Examples:
+        >>> smooth = cvs.Matern(2.0, nu=2.5)
+        >>> cvs.RandomField(cvs.lognormal(1.0, 0.3), smooth, variance_fraction=1).is_whole
+        True
     """
 
     def __init__(self, length: float | Sequence[float], nu: float = 1.5) -> None:

@@ -20,6 +20,13 @@ TABLE_INTERVALS = 2048  # a cubic spline on these gives nine digits of the usual
 def lognormal(mean: float, std: float) -> Any:
     """Return the SciPy log-normal distribution with this mean and standard deviation.
 
+    Args:
+        mean: The mean, which must be positive.
+        std: The standard deviation.
+
+    Returns:
+        A frozen distribution of ``scipy.stats``.
+
     Examples:
         >>> round(float(lognormal(mean=5.0, std=2.0).std()), 12)
         2.0
@@ -32,7 +39,19 @@ def lognormal(mean: float, std: float) -> Any:
 
 
 def gamma(mean: float, std: float) -> Any:
-    """Return the SciPy gamma distribution with this mean and standard deviation."""
+    """Return the SciPy gamma distribution with this mean and standard deviation.
+
+    Args:
+        mean: The mean, which must be positive.
+        std: The standard deviation.
+
+    Returns:
+        A frozen distribution of ``scipy.stats``.
+
+    Examples:
+        >>> round(float(cvs.gamma(mean=5.0, std=2.0).var()), 12)
+        4.0
+    """
     from scipy import stats
 
     mean, std = check_positive("mean", mean), check_positive("std", std)

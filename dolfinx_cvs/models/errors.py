@@ -6,7 +6,18 @@ class ShapeError(ValueError):
 
 
 class SolverError(RuntimeError):
-    """A solve failed: the system is singular or not finite, or the solver did not converge."""
+    """A solve failed: the system is singular or not finite, or the solver did not converge.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> floating = cvs.LinearModel(a, L, output=uh, **given | {"bcs": []})
+        >>> try:
+        ...     floating.solve()
+        ... except cvs.SolverError as error:
+        ...     print("singular" in str(error))
+        True
+    """
 
 
 class NotDifferentiableError(ValueError):

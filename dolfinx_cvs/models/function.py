@@ -90,7 +90,14 @@ class FunctionModel(Model):
         return agreed_response(comm, response, self.name)
 
     def physical(self, theta: Array) -> Array:
-        """Return the physical values of draws, shape ``(batch, columns)``."""
+        """Return the physical values of draws, shape ``(batch, columns)``.
+
+        Args:
+            theta: Standard normal draws, shape ``(batch, dimension)``.
+
+        Returns:
+            What the function would be given.
+        """
         draws = check_numbers("theta", theta)
         values = self._physical(checked_draws(np.atleast_2d(draws), self.dimension))
         return values.reshape(*draws.shape[:-1], values.shape[1]) if draws.ndim else values[0, 0]

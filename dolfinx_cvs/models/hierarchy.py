@@ -20,6 +20,14 @@ class Hierarchy(Sequence[Model]):
     Args:
         build: Makes a model for a setting, such as a mesh size or a degree.
         settings: The settings, from coarse to fine.
+
+    Examples:
+        >>> def rectangles(count):  # the integral of a t**2 from 0 to 1
+        ...     mean = np.mean(((np.arange(count) + 0.5) / count) ** 2)
+        ...     return cvs.FunctionModel(lambda a: mean * a[:, 0], [stats.norm(3, 1)], cost=count)
+        >>> levels = cvs.Hierarchy(rectangles, [1, 2, 4, 8, 16, 32])
+        >>> len(levels), levels[2].cost == 4
+        (6, True)
     """
 
     def __init__(self, build: Callable[[Any], Model], settings: Iterable[Any]) -> None:

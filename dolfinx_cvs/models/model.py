@@ -45,17 +45,26 @@ class Model(ABC):
     A subclass passes its dimension to ``__init__`` and implements :meth:`evaluate`. If the outputs
     have names, ``model[name]`` is the model of one of them.
 
-    Attributes:
+    Args:
         dimension: The number of variables.
         name: What reports call the model.
         cost: The cost of one evaluation, in any unit shared with the other models of a run.
             It is measured if ``None``.
         known: The exact ``(mean, variance, third, ...)`` central moments, if any.
         batch_size: The most draws to evaluate in one call. It is found by timing if ``None``.
+
+    Attributes:
         comm: The ranks that evaluate each draw together; ``None`` for each rank alone.
         oversampling: The default of ``m / n`` when this model is a control.
         may_jump: Whether an output that has been constant so far may yet move, as a count of
             rare events does.
+
+    Examples:
+        >>> class Radius(cvs.Model):
+        ...     def evaluate(self, theta):
+        ...         return np.linalg.norm(theta, axis=1)
+        >>> Radius(2)(np.array([[3.0, 4.0]]))
+        array([5.])
     """
 
     comm: Comm | None = None
@@ -83,7 +92,14 @@ class Model(ABC):
         self.batch_size = None if batch_size is None else check_whole("batch_size", batch_size, 1)
 
     def __call__(self, theta: Array) -> Array:
-        """Map ``(batch, dimension)`` standard normals to ``(batch,)`` or ``(batch, outputs)``."""
+        """Map ``(batch, dimension)`` standard normals to ``(batch,)`` or ``(batch, outputs)``.
+
+        Args:
+            theta: Standard normal draws, shape ``(batch, dimension)``.
+
+        Returns:
+            The responses, all of which are finite.
+        """
         theta = checked_draws(theta, self.dimension)
         with Interrupts.solving(alone=self.comm is None or self.comm.size == 1):
             response = real_array(self.evaluate(theta), self.name)
@@ -102,7 +118,14 @@ class Model(ABC):
 
     @abstractmethod
     def evaluate(self, theta: Array) -> Array:
-        """Return the responses to a checked batch of draws."""
+        """Return the responses to a checked batch of draws.
+
+        Args:
+            theta: Standard normal draws, shape ``(batch, dimension)``.
+
+        Returns:
+            An array of shape ``(batch,)`` or ``(batch, outputs)``.
+        """
 
     def prepare(self) -> None:  # noqa: B027
         """Do any work that precedes the first evaluation, so that it is not timed as one."""

@@ -44,6 +44,13 @@ def beam_levels(
             the top if elastic, and after each of the 100 load steps if elastoplastic.
         frequencies: In hertz, for the dynamic case; by default every 4 Hz from 2 to 398.
         comm: The meshes' communicator.
+
+    Returns:
+        A :class:`~dolfinx_cvs.Hierarchy`.
+
+    Examples:
+        >>> cvs.problems.beam_levels("elastic", heterogeneous=False)[0].dimension
+        1
     """
     for name, value, choices in (
         ("case", case, ("elastic", "elastoplastic", "dynamic")),

@@ -32,12 +32,31 @@ def duffing(case: int = 1, *, comm: Any = None) -> cvs.Model:
     Args:
         case: 1 has 300 random phases and lasts 120 s; 2 has 150 and lasts 15 s.
         comm: Not used.
+
+    Returns:
+        A :class:`~dolfinx_cvs.FunctionModel`.
+
+    Examples:
+        >>> cvs.problems.duffing(2).dimension
+        150
     """
     return _oscillator(_case(case), _case(case).steps, 1.0)
 
 
 def duffing_controls(case: int = 1, *, comm: Any = None) -> list[cvs.Model]:
-    """Return :func:`duffing` with longer time steps, at the costs that the papers give."""
+    """Return :func:`duffing` with longer time steps, at the costs that the papers give.
+
+    Args:
+        case: As for :func:`duffing`.
+        comm: Not used.
+
+    Returns:
+        A list of models, for the argument ``controls``.
+
+    Examples:
+        >>> [control.dimension for control in cvs.problems.duffing_controls(1)]
+        [300, 300]
+    """
     return [_oscillator(_case(case), *control) for control in _case(case).controls.items()]
 
 

@@ -26,6 +26,13 @@ def winkler_plate(
         correlation_length: Of the foundation modulus, in metres.
         cells: The number of cells along each side.
         comm: The mesh's communicator.
+
+    Returns:
+        A :class:`~dolfinx_cvs.LinearModel`.
+
+    Examples:
+        >>> cvs.problems.winkler_plate(5.0, cells=8).dimension
+        5
     """
     mesh = meshing.create_rectangle(
         MPI.COMM_SELF if comm is None else comm,

@@ -24,6 +24,14 @@ def sheet_pile_mesh(comm: Any = None, refinement: float = 1.0, width: float = 45
         comm: The mesh's communicator.
         refinement: A factor on the number of cells along each axis.
         width: The layer's width.
+
+    Returns:
+        A DOLFINx mesh of triangles.
+
+    Examples:
+        >>> from mpi4py import MPI
+        >>> cvs.problems.sheet_pile_mesh(MPI.COMM_SELF, refinement=0.25).geometry.x.max(axis=0)
+        array([45., 20.,  0.])
     """
     tip = GROUND - 8.7
     x = np.linspace(0, width, 2 * max(round(41 * refinement * width / 45), 1) + 1)
@@ -54,6 +62,13 @@ def sheet_pile(
         degree: The degree of the head.
         width: The soil layer's width.
         comm: The mesh's communicator.
+
+    Returns:
+        A :class:`~dolfinx_cvs.LinearModel`.
+
+    Examples:
+        >>> cvs.problems.sheet_pile(20.0, refinement=0.25).dimension
+        4
     """
     mesh = sheet_pile_mesh(comm, refinement, width)
     k = fem.Function(fem.functionspace(mesh, ("DG", 0)), name="permeability")
@@ -76,6 +91,13 @@ def dam(case: int = 1, *, refinement: float = 1.0, degree: int = 2, comm: Any = 
         refinement: A factor on the number of cells along each axis; 0.4 is the papers' coarse mesh.
         degree: The degree of the head.
         comm: The mesh's communicator.
+
+    Returns:
+        A :class:`~dolfinx_cvs.LinearModel`.
+
+    Examples:
+        >>> cvs.problems.dam(refinement=0.4).dimension
+        5
     """
     covs = {1: (1.2, 1.2), 2: (1.0, 1.0), 3: (0.16, 0.2)}
     if case not in covs:

@@ -51,6 +51,12 @@ class FailureProbability(Estimate):
         warnings: Where the method is unreliable or does not apply, after the result's own warnings.
         doubtful: For each value, whether there is a sign that four moments do not determine it, or
             its complement, to within a factor of two. The warnings say which sign.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> moments = cvs.estimate(total, moments=4, seed=1)
+        >>> round(cvs.failure_probability(moments, 10.0).reliability_index.value, 1)
+        2.0
     """
 
     reliability_index: Estimate

@@ -48,7 +48,17 @@ class _LostNodes:
 
 @dataclass(frozen=True)
 class Estimate:
-    """A value and its standard error: floats, or arrays for a vector response."""
+    """A value and its standard error: floats, or arrays for a vector response.
+
+    Args:
+        value: The estimate.
+        std_error: The standard deviation that it would have over many runs.
+
+    Examples:
+        >>> load = cvs.Estimate(250.0, 2.0)
+        >>> load.relative_error, np.round(load.interval(0.95), 1)
+        (0.008, array([246.1, 253.9]))
+    """
 
     value: Any
     std_error: Any
@@ -61,7 +71,14 @@ class Estimate:
         return shaped(ratio, ratio.shape)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Return the ends of a confidence interval."""
+        """Return the ends of a confidence interval.
+
+        Args:
+            level: The share of runs whose interval is to hold the true value.
+
+        Returns:
+            The lower and the upper end.
+        """
         if not 0 < check_number("level", level) < 1:
             raise ValueError(f"level must lie between 0 and 1, not {level}")
         half_width = float(ndtri((1 + level) / 2)) * self.std_error
@@ -88,6 +105,12 @@ class ModelReport:
         cost: The cost of one evaluation in high-fidelity solves, if known.
         correlation: With the high-fidelity model; the median over a vector response.
         known: Whether its exact moments were used.
+
+    Examples:
+        >>> square = cvs.FunctionModel(lambda x: x[:, 0] ** 2, [stats.uniform(0, 3)])
+        >>> (report,) = cvs.estimate(square, n=50, seed=1).models
+        >>> report.samples, report.known
+        (50, False)
     """
 
     name: str
@@ -123,6 +146,12 @@ class Result:
             ``terms``, the ``variance_fraction`` that they hold where the model uses it, and whether
             that was ``by_default``.
         held_fixed: The names of the Functions in the forms that are the same in every sample.
+
+    Examples:
+        >>> square = cvs.FunctionModel(lambda x: x[:, 0] ** 2, [stats.uniform(0, 3)])
+        >>> result = cvs.estimate(square, seed=1)
+        >>> result.converged, round(result.mean.value, 1), round(result.variance.value)
+        (True, 3.0, 7)
     """
 
     _moments: Moments
@@ -158,6 +187,12 @@ class Result:
         """Return the result of one named output.
 
         Its costs, correlations, history, multilevel bias and warnings are those of the whole run.
+
+        Args:
+            name: One of :attr:`names`.
+
+        Returns:
+            A result whose response is that output alone.
         """
         place, between = place_of(self._named, name), self._correlations
         return dataclasses.replace(
@@ -256,6 +291,9 @@ class Result:
             statistic: The name of a moment, or of what is derived from them.
             space: The space at whose nodes the field was reported. Only a result that has been
                 pickled needs it, since a mesh cannot be.
+
+        Returns:
+            A new ``Function`` that is named after the statistic.
         """
         check_choice("statistic", statistic, ORDER_NEEDED)
         if None not in self._nodes:
@@ -357,6 +395,13 @@ class MultilevelResult(Result):
             the variance of the corrections fall, and the cost grows.
         levels: For each level used, its ``level``, ``samples`` and ``cost`` per sample, the
             ``mean`` and ``variance`` of its response, and those of its ``correction``.
+
+    Examples:
+        With the ``levels`` of :func:`multilevel`:
+
+        >>> result = cvs.multilevel(levels, rmse=0.01, seed=1)
+        >>> bool(result.bias < result.rmse < 0.01), round(result.rates["alpha"])
+        (True, 2)
     """
 
     rmse: float = np.nan

@@ -98,6 +98,12 @@ class SampledFailureProbability(RunReport, FailureProbability):
             its name, with a ``Function`` for a field. For a curve it is that of the furthest
             threshold. It is empty if there is none, or if the failure surface has no slope.
         design_theta: The same in standard normal variables, for ``model.solve``.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> failure = cvs.failure_probability(total, 25.0, seed=1)
+        >>> failure.converged, failure.design_theta.round(1)
+        (True, array([3., 4.]))
     """
 
     side: Any = field(kw_only=True)
@@ -132,6 +138,12 @@ class Quantiles(RunReport, Estimate):
 
     Attributes:
         levels: As they were given.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> design = cvs.quantiles(total, 0.95, seed=1)
+        >>> round(design.value), round(design.cdf(5.0).value, 1)
+        (8, 0.8)
     """
 
     levels: Any
@@ -152,18 +164,38 @@ class Quantiles(RunReport, Estimate):
 
         Its intervals are a confidence band, point by point. The band is narrowest at the levels
         that were asked for, and is a guess outside :meth:`span`.
+
+        Args:
+            x: A response, or an array of them.
+
+        Returns:
+            An :class:`Estimate` in the shape of ``x``, followed by that of the response.
         """
         return self._probability(x, upper=False)
 
     def span(self, output: int = 0) -> tuple[float, float]:
-        """Return the responses between which the band holds: the quantiles, and the quartiles."""
+        """Return the responses between which the band holds: the quantiles, and the quartiles.
+
+        Args:
+            output: Which value of a vector response.
+
+        Returns:
+            The lowest and the highest response.
+        """
         found = self._found()[output]
         own = np.reshape(self.value, (np.size(self.levels), -1))[:, output]
         ends = [*own, found.quantile(0.25)[0], found.quantile(0.75)[0]]
         return float(min(ends)), float(max(ends))
 
     def sf(self, x: Any) -> Estimate:
-        """Return the probability of a response above each ``x``, with all its digits."""
+        """Return the probability of a response above each ``x``, with all its digits.
+
+        Args:
+            x: A response, or an array of them.
+
+        Returns:
+            As for :meth:`cdf`.
+        """
         return self._probability(x, upper=True)
 
     def to_dict(self) -> dict[str, Any]:
@@ -200,6 +232,12 @@ class SobolIndices(RunReport):
         first_order: The :class:`Estimate` of what each input causes alone.
         total_order: That of all that it causes, with other inputs too.
         names: The inputs, in the order of the first axis.
+
+    Examples:
+        >>> total = cvs.FunctionModel(lambda x: x @ [3.0, 4.0], [stats.norm()] * 2)
+        >>> indices = cvs.sobol_indices(total, seed=1)
+        >>> indices.first_order.value.round(1)  # 9 / 25 and 16 / 25
+        array([0.4, 0.6])
     """
 
     first_order: Estimate

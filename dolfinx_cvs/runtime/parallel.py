@@ -87,6 +87,14 @@ def split(comm: Comm, ranks_per_solve: int) -> Comm:
     Args:
         comm: All ranks of the run.
         ranks_per_solve: The size of a team.
+
+    Returns:
+        This rank's team.
+
+    Examples:
+        >>> from mpi4py import MPI
+        >>> cvs.split(MPI.COMM_WORLD, ranks_per_solve=1).size
+        1
     """
     comm = check_comm(comm)
     if check_number("ranks_per_solve", ranks_per_solve) not in range(1, comm.size + 1):

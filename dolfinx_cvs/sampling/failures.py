@@ -39,6 +39,14 @@ class SampleError(RuntimeError):
         sample: The draw's number in its group.
         theta: The draw, shape ``(1, dimension)``: ``model(error.theta)`` fails again.
         result: The estimate from the draws that had finished, if there were enough.
+
+    Examples:
+        >>> holed = cvs.FunctionModel(lambda x: np.where(x[:, 0] < 1, 0.0, np.nan), [stats.norm()])
+        >>> try:
+        ...     cvs.estimate(holed, n=100, seed=1)
+        ... except cvs.SampleError as error:
+        ...     print(holed.physical(error.theta) > 1)
+        [[ True]]
     """
 
     sample: int

@@ -43,7 +43,15 @@ SYNC_SECONDS = 10.0  # the most work that a power cut loses; syncing each batch 
 
 
 class StoreError(RuntimeError):
-    """A store cannot be used, or cannot be written."""
+    """A store cannot be used, or cannot be written.
+
+    Examples:
+        >>> try:
+        ...     cvs.load_samples("no such directory")
+        ... except cvs.StoreError as error:
+        ...     print("not a readable store" in str(error))
+        True
+    """
 
 
 def saved_rounds(load: Callable[[str], Any]) -> list[dict[str, Array]]:

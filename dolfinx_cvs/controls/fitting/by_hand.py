@@ -29,6 +29,9 @@ def fitted(model: Model, n: int = 256, *, base: Model | None = None, seed: int =
         base: A cheap model of the same inputs, on top of which it is fitted if that helps.
         seed: Fixes the draws of those solves.
 
+    Returns:
+        A model of the same inputs.
+
     Examples:
         >>> from scipy.stats import norm
         >>> from dolfinx_cvs import FunctionModel, estimate

@@ -26,12 +26,20 @@ class Region:
     On facets, a continuous ``Function`` is set on the facets themselves and a discontinuous one in
     the cells beside them. A field is then expanded on the facets alone.
 
-    Attributes:
+    Args:
         value: A :class:`RandomField`, a distribution for one value throughout the region, or a
             :class:`Correlated`.
         cells: ``MeshTags`` of cells or of facets; local cell indices; or a marker of cells as for
             ``dolfinx.mesh.locate_entities``.
         tag: Which of the tags' values make up the region, one or a list; by default all.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> left = cvs.Region(cvs.lognormal(1.0, 0.5), lambda x: x[0] < 0.51)
+        >>> right = cvs.Region(cvs.lognormal(4.0, 0.5), lambda x: x[0] > 0.49)
+        >>> cvs.LinearModel(a, L, u=uh, bcs=bcs, output=uh, parameters={k: [left, right]}).dimension
+        2
     """
 
     value: Any

@@ -54,7 +54,7 @@ class Maximum(_Extreme):
 
     With ``every_step=True`` the model gives the largest value in each step instead.
 
-    Attributes:
+    Args:
         expression: A ``Function`` or a UFL expression, such as a von Mises stress. For a peak in
             time alone, a UFL functional or a :class:`PointValue`.
         cells: Where to search, as for a :class:`Region`; by default everywhere.
@@ -62,13 +62,35 @@ class Maximum(_Extreme):
         degree: The values are taken at each cell's nodes of this degree, and with 0 at its
             midpoint. By default it is the highest degree of the expression's Functions.
         over_steps: With ``False``, the last step alone is searched.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> peak = cvs.LinearModel(a, L, output=cvs.Maximum(k * uh.dx(0)), **given)
+        >>> peak(np.zeros((1, 1))).round(3)
+        array([1.875])
     """
 
     _pick = np.maximum
 
 
 class Minimum(_Extreme):
-    """The smallest value of a scalar. The arguments are those of :class:`Maximum`."""
+    """The smallest value of a scalar.
+
+    Args:
+        expression: As for :class:`Maximum`.
+        cells: As for :class:`Maximum`.
+        tag: As for :class:`Maximum`.
+        degree: As for :class:`Maximum`.
+        over_steps: As for :class:`Maximum`.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> least = cvs.LinearModel(a, L, output=cvs.Minimum(k * uh.dx(0)), **given)
+        >>> least(np.zeros((1, 1))).round(3)
+        array([0.125])
+    """
 
     _pick = np.minimum
 

@@ -34,10 +34,17 @@ class PointValue(Output):
 
     On the border between cells, a value that jumps is taken in the first cell of the input mesh.
 
-    Attributes:
+    Args:
         function: The solution ``u``, a part ``u.sub(i)`` of it, or any UFL expression.
         point: Coordinates, or an array of them with shape ``(points, axes)``.
         component: Which component of a vector or tensor to take; by default all, point by point.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> force = cvs.PointValue(k * uh.dx(0), [[0.3], [0.7]])
+        >>> cvs.LinearModel(a, L, output=force, **given)(np.zeros((1, 1))).round(3)
+        array([[1.375, 0.625]])
     """
 
     function: Any
@@ -63,11 +70,18 @@ class PointValue(Output):
 class FieldValue(Output):
     """A whole field as the response; ``output=u`` is short for ``FieldValue(u)``.
 
-    Attributes:
+    Args:
         function: The solution ``u``, a part ``u.sub(i)`` of it, or any UFL expression.
         space: The Lagrange or DG space, on any mesh of the domain, at whose nodes it is reported.
             By default that of the model that this one is a control or level of; otherwise that of
             the function, or for an expression a DG space of about its degree.
+
+    Examples:
+        With the bar of :class:`~dolfinx_cvs.LinearModel`:
+
+        >>> strain = cvs.LinearModel(a, L, output=cvs.FieldValue(uh.dx(0)), **given)
+        >>> cvs.estimate(strain, n=40, seed=1).function("mean").x.array.shape
+        (8,)
     """
 
     function: Any
