@@ -80,3 +80,12 @@ def test_a_quantile_at_zero_asks_for_an_absolute_tolerance():
 def test_bad_levels(levels):
     with pytest.raises(ValueError, match="levels must"):
         cvs.quantiles(cvs.FunctionModel(lambda x: x[:, 0], [stats.norm()]), levels)
+
+
+def test_the_band_holds_between_the_levels_where_no_solve_was_placed():
+    model = cvs.FunctionModel(lambda x: x.max(axis=1), [stats.norm()] * 2)
+    deviations = []
+    for seed in range(6):
+        band = cvs.quantiles(model, [1e-6, 0.05], seed=seed).cdf(stats.norm.ppf(1e-2))
+        deviations.append((band.value - 1e-4) / band.std_error)
+    assert np.sqrt(np.mean(np.square(deviations))) < 1.9  # 0.1% of chi-squared lies beyond

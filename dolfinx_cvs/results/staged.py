@@ -216,7 +216,7 @@ class Quantiles(RunReport, Estimate):
         points = check_numbers("x", x)
         if np.isnan(points).any():
             raise ValueError("x must not hold NaN")
-        tails = [found.probability(points.ravel(), upper) for found in self._found()]
+        tails = [found.band(points.ravel(), upper) for found in self._found()]
         value, error = np.transpose([(np.clip(t.value, 0, 1), t.error) for t in tails], (1, 2, 0))
         return Probability(*(shaped(a, points.shape + self._layout.shape) for a in (value, error)))
 

@@ -6,7 +6,7 @@ over the solves of the difference between the two models' indicators. Both parts
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import ndtr
@@ -17,6 +17,7 @@ from dolfinx_cvs.statistics.error_bars import Z95, student_factor
 # Of the grid, as standard normal quantiles. Interpolation is then right to 0.1% at 1e-7.
 GRID_LEVELS = ndtr(np.arange(-8.5, 0.0, 0.02))
 NEIGHBOURS = 16  # solves, from which the misfit and the weight near a threshold are judged
+STRETCH = 2  # solves on either side of a score, which tell how densely they lie there
 # Solves on which the models disagree are a count, and so few that one of two more is in the bar.
 UNSEEN_DISAGREEMENTS = 2.0
 
@@ -108,6 +109,20 @@ class Distribution:
         variances = ((t.from_solves, t.from_integration) for t in tails)
         return Tail(value, *np.where(is_nearer, *variances))
 
+    def band(self, x: Array, upper: bool) -> Tail:
+        """Return :meth:`probability` at scores for which no solve was placed.
+
+        There may be long stretches without any, in which nothing checks the cheap model.
+        """
+        found, order = self.probability(x, upper), np.argsort(self.cheap)
+        deciding = self.cheap[order][~self.exploring[order] | self.exploring.all()]
+        ends = np.pad(deciding, STRETCH, constant_values=(-np.inf, np.inf))
+        first = np.searchsorted(deciding, x)
+        per_solve = self._between(ends[first], ends[first + 2 * STRETCH - 1]) / (2 * STRETCH - 1)
+        misfit = self._misfit(self._neighbours(order, x))
+        unchecked = np.minimum(per_solve, self._between(x - misfit, x + misfit) / 2)
+        return replace(found, from_solves=np.maximum(found.from_solves, unchecked**2))
+
     def tail(self, x: Array, upper: bool) -> Tail:
         """Return the same by that tail itself, which keeps the digits of a small probability."""
         replicates, size = self._cheap(x, upper), len(self.true)
@@ -156,21 +171,35 @@ class Distribution:
     def _cheap(self, x: Array, upper: bool) -> Array:
         return np.array([np.interp(x, self.grid, row) for row in self.tails[int(upper)]])
 
+    def _between(self, low: Array, high: Array) -> Array:
+        """Return the cheap model's probability of an interval, by the nearer tail."""
+        (below, under), (above, over) = (
+            [self.cheap_tail(end, upper) for end in (low, high)] for upper in (False, True)
+        )
+        return np.where(under < above, under - below, above - over)
+
+    def _neighbours(self, rows: Array, x: Array) -> Array:
+        """Return those around each ``x``, of solves that are in the order of their cheap scores."""
+        count = min(NEIGHBOURS, len(rows))
+        first = np.clip(np.searchsorted(self.cheap[rows], x) - count // 2, 0, len(rows) - count)
+        return np.asarray(rows[first[:, None] + np.arange(count)])
+
+    def _misfit(self, neighbours: Array) -> Array:
+        return np.asarray(np.sqrt(((self.true - self.cheap)[neighbours] ** 2).mean(axis=1)))
+
     def _unseen(self, x: Array, upper: bool, value: Array) -> Array:
         """Return the error from disagreements that no solve has met.
 
         They cannot exceed what the cheap model has within its misfit of ``x``.
         """
         rows = np.flatnonzero(~self.exploring | self.exploring.all())
-        rows, count = rows[np.argsort(self.cheap[rows])], min(NEIGHBOURS, len(rows))
-        first = np.clip(np.searchsorted(self.cheap[rows], x) - count // 2, 0, len(rows) - count)
-        near = rows[first[:, None] + np.arange(count)]
+        near = self._neighbours(rows[np.argsort(self.cheap[rows])], x)
         # Those further from a threshold have larger weights, and are seldom on its wrong side.
         counted = (
             np.sqrt(UNSEEN_DISAGREEMENTS)
             * np.quantile(self.weights[near], 0.3, axis=1)
             / len(self.true)
         )
-        misfit = np.sqrt(((self.true - self.cheap)[near] ** 2).mean(axis=1))
+        misfit = self._misfit(near)
         below, above = (self.cheap_tail(x + sign * misfit, upper) for sign in (-1, 1))
         return np.where(value > 0, np.minimum(counted, np.abs(above - below) / 2), counted)
