@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 # A rank that has waited so many seconds naps, for this share of its wait and at most this long.
 # MPI's own waits spin, and take the processor from a rank that shares it and has work.
-SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 1e-3, 0.02, 4e-3
+SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 2e-4, 0.03, 2e-3
 
 MPI: Any
 try:
@@ -171,9 +171,9 @@ def collectively(comm: Comm) -> Iterator[None]:
     except SystemExit as error:
         failure = RuntimeError(f"sys.exit({error.code!r}) was called")
     if comm.size > 1:
-        meet(comm)
-        first = comm.allreduce(comm.size if failure is None else comm.rank, op=MPI.MIN)
-        if first < comm.size:
+        ranks = np.array([comm.size if failure is None else comm.rank])
+        wait_until(comm.Iallreduce(MPI.IN_PLACE, ranks, MPI.MIN).Test)
+        if (first := int(ranks[0])) < comm.size:
             sent = comm.bcast(failure and portable(failure), root=first)
             if failure is None:
                 sent.add_note(f"Raised on rank {first}.")
