@@ -46,4 +46,4 @@ print(cvs.estimate(model, moments=3, rtol=0.02, seed=1))
 # ## The whole displacement field, for ParaView
 
 whole = cvs.LinearModel(a, L, bcs=bcs, u=uh, output=uh, parameters=parameters)
-cvs.estimate(whole, n=60, m=3000, seed=1).write_fields("elasticity.xdmf")
+cvs.estimate(whole, n=60, m=3000, seed=1).write_fields("elasticity.pvd")

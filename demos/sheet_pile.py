@@ -17,10 +17,20 @@ from ufl import dx, grad, inner
 
 import dolfinx_cvs as cvs
 
+# ## The equation
+#
+# Water stands 7 m higher on one side of a wall of sheet piles than on the other, and seeps under
+# it. The head $h$ in the soil $\Omega$ follows Darcy's law, and we want the flow $Q$ per metre:
+#
+# $$\nabla \cdot (k \nabla h) = 0, \qquad Q = \frac{1}{H} \int_\Omega k \, |\nabla h|^2 \, dx .$$
+#
+# The head is $H = 7$ m on the ground upstream and zero downstream, and no water crosses the other
+# boundaries. The permeability $k$ varies from place to place, and only its statistics are known.
+
 # ## An ordinary DOLFINx script
 #
-# The soil is 45 m by 20 m, with a slit for the pile. With the mesh on COMM_SELF, every rank solves
-# its own samples; on COMM_WORLD they would solve each sample together.
+# The soil is 45 m by 20 m, with a slit for the pile. With the mesh on `COMM_SELF`, every rank
+# solves its own samples; on `COMM_WORLD` they would solve each sample together.
 
 mesh = cvs.problems.sheet_pile_mesh(MPI.COMM_SELF)
 V = fem.functionspace(mesh, ("Lagrange", 2))
@@ -39,9 +49,9 @@ L = fem.Constant(mesh, 0.0) * v * dx
 
 # ## Uncertainty
 #
-# The permeability is a log-normal field, truncated as in the paper; variance_fraction=1 would give
-# the whole field. The output is the flow per metre of pile: the dissipated power over the head,
-# which converges much faster than a gradient on the boundary.
+# The permeability is a log-normal field, truncated as in the paper; `variance_fraction=1` would
+# give the whole field. Written as the dissipated power over the head, the flow converges much
+# faster than a gradient on the boundary would.
 
 law, kernel = cvs.lognormal(mean=5e-6, std=5e-6), cvs.SquaredExponential(10.0)
 field = cvs.RandomField(law, kernel, variance_fraction=0.95)
@@ -90,6 +100,7 @@ if MPI.COMM_WORLD.rank == 0:
 # ## A picture
 #
 # One realisation with its flow net: lines of equal head, and the streamlines that cross them.
+# Beside it, each cheap model's flow is set against the true one, for the same draws.
 
 if MPI.COMM_WORLD.rank == 0:
     model.solve(np.random.default_rng(3).standard_normal(model.dimension))

@@ -94,6 +94,9 @@ def test_the_manual_builds_without_warnings(tmp_path):
     pytest.importorskip("myst_parser")
     run("-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path)
     assert "log_quadratic" in (tmp_path / "api.html").read_text()
+    page = (tmp_path / "gallery" / "beam_in_fire.html").read_text()
+    assert all(part in page for part in ('class="math', "load_steps", "beam_in_fire.png"))
+    assert all(file.stat().st_size < 80_000 for file in (ROOT / "docs" / "pictures").iterdir())
 
 
 def test_the_builder_in_the_architecture_page_gives_a_control(monkeypatch):
