@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 # A rank that has waited so many seconds naps, for this share of its wait and at most this long.
 # MPI's own waits spin, and take the processor from a rank that shares it and has work.
-SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 2e-4, 0.03, 2e-3
+SPIN_SECONDS, NAP_SHARE, LONGEST_NAP = 2e-4, 0.02, 1e-2
 
 MPI: Any
 try:

@@ -16,7 +16,6 @@ import os
 import select
 import signal
 import sys
-import tempfile
 import time
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
@@ -78,6 +77,8 @@ class Watchdog:
     """
 
     def __init__(self) -> None:
+        import tempfile  # slow to import, and of no use to the other process
+
         reader, self.pipe = os.pipe()
         os.set_blocking(self.pipe, False)
         with tempfile.TemporaryFile() as file, open(reader, "rb"):

@@ -72,7 +72,7 @@ class Tally:
         self.seconds: Array | float = 0.0
         self._sums: PowerSums | None = None
         self._scouts = 0
-        self._first: list[tuple[int, Array, Array | None]] = []
+        self._first: list[tuple[Array, ...]] = []
         self._buffer: list[tuple[Array, ...]] = []
         self._buffered = 0
 
@@ -101,8 +101,7 @@ class Tally:
         weighted_solves = weights is not None and 0 in piece.group
         room = preview_size(values.shape[1], values.shape[2], weighted_solves) - start
         if (room := len(values) if self.order == KEEP_ALL else room) > 0:
-            kept = None if weights is None else weights[:room].copy()
-            self._first.append((start, values[:room].copy(), kept))
+            self._first.append(tuple(column[:room].copy() for column in columns))
         self._buffer.append(tuple(columns))
         self._buffered += len(values)
         block = min(BUFFER_DRAWS, max(30, BUFFER_VALUES // values[0].size))
@@ -110,9 +109,11 @@ class Tally:
             self._sum_buffer(block)
 
     def flush(self) -> None:
-        """Sum the draws that wait in the buffer."""
+        """Sum the draws that wait in the buffer, and join those that are kept."""
         if self._buffered:
             self._sum_buffer(self._buffered)
+        if len(self._first) > 1:  # an array for each solve would be slow to send
+            self._first = [tuple(map(np.concatenate, zip(*self._first)))]
 
     def __add__(self, other: Tally) -> Tally:
         total = Tally(self.order, self.folds)
@@ -125,19 +126,20 @@ class Tally:
             total._first += part._first
             if part._sums is not None:
                 total._merge(part._sums)
+        total.flush()
         return total
 
     def sample(self) -> Sample:
         """Return the sample, which must not be empty."""
         self.flush()
         assert self._sums is not None
-        length = max((start + len(values) for start, values, _ in self._first), default=0)
+        length = max((int(index.max()) + 1 for index, *_ in self._first), default=0)
         preview = np.full((length, *self._sums.shift.shape[1:]), np.nan)
         weights = np.zeros(length) if isinstance(self._sums, WeightedSums) else None
-        for start, values, own in self._first:
-            preview[start : start + len(values)] = values
+        for index, values, *own in self._first:
+            preview[index] = values
             if weights is not None:
-                weights[start : start + len(values)] = own
+                weights[index] = own[0]
         return Sample(self._sums, preview, weights)
 
     def _sum_buffer(self, block: int) -> None:
