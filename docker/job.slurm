@@ -18,9 +18,12 @@
 # This script is warned so many seconds before the limit. Allow more than one solve.
 #SBATCH --signal=B:USR1@180
 
-INTERRUPTED=4 # the command's exit code
+BAD_INPUT=2 NOT_CONVERGED=3 INTERRUPTED=4 # the command's exit codes
 KILLED_BY_WARNING=$((128 + $(kill -l USR1)))
 
+# One task of an array has the array's own id, by which SLURM would understand all of them.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+job=${job:-$SLURM_JOB_ID}
 # A requeued job keeps its id, and so its store.
 store=${STORE:-run-$SLURM_JOB_ID}
 program=(dolfinx-cvs)
@@ -32,13 +35,13 @@ esac
 
 # The ranks get the same SIGTERM from scancel as from the time limit; only SLURM knows which it was.
 requeue_unless_cancelled() {
-    scontrol show job "$SLURM_JOB_ID" | grep -Eq 'JobState=(RUNNING|TIMEOUT)|Reason=TimeLimit' ||
+    scontrol show job "$job" | grep -Eq 'JobState=(RUNNING|TIMEOUT)|Reason=TimeLimit' ||
         exit "$INTERRUPTED"
     if ((${SLURM_RESTART_COUNT:-0} >= ${REQUEUES:-100})); then
         echo "job.slurm: not finished after ${REQUEUES:-100} requeues" >&2
         exit "$INTERRUPTED"
     fi
-    exec scontrol requeue "$SLURM_JOB_ID"
+    exec scontrol requeue "$job"
 }
 
 warned='' step=''
@@ -68,7 +71,9 @@ wait "$step"
 status=$?
 
 # A warning kills a rank that has not yet loaded the package, and launchers report that variously.
-if ((status == INTERRUPTED || status == KILLED_BY_WARNING)) || [[ $warned && $status -gt 0 ]]; then
-    requeue_unless_cancelled
-fi
+case $status in
+0 | "$BAD_INPUT" | "$NOT_CONVERGED") ;;
+"$INTERRUPTED" | "$KILLED_BY_WARNING") requeue_unless_cancelled ;;
+*) [[ -z $warned ]] || requeue_unless_cancelled ;;
+esac
 exit "$status"

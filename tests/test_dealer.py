@@ -1,6 +1,7 @@
 """The dealer, against simulated teams whose dealer hears nothing while it solves."""
 
 import heapq
+import itertools
 from collections import deque
 
 import numpy as np
@@ -85,3 +86,19 @@ def test_a_slow_team_gets_less(slow):
 def test_vectorised_code_gets_large_batches():
     work = [Segment(0, 10**5, BatchSizer([None], 4096), False)]
     assert len(simulate(work, [1] * 2, lambda *_: 1.0)[1]) < 60
+
+
+def test_the_end_of_a_round_does_not_stop_batches_from_growing():
+    sizer = BatchSizer([None], 4096)
+    for size in (1, 4, 16, 64, 227, 256):
+        sizer.observe(size, 0.1)
+    assert sizer.next_size(10**6) == 1024
+
+
+@pytest.mark.parametrize(("teams", "seconds"), [(4, 8.0), (40, 50.0)])
+def test_a_long_solve_of_the_dealer_does_not_idle_the_others(teams, seconds):
+    work, calls = [Segment(0, 100 * teams, BatchSizer([1], 999), True)], itertools.count()
+    total = simulate(
+        work, [1] * teams, lambda team, _: seconds if team == 0 and next(calls) == 9 else 1.0
+    )[0]
+    assert total <= 104

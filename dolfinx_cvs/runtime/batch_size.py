@@ -38,10 +38,15 @@ class BatchSizer:
         """That of the batches so far."""
         return min(self._size, self._limit)
 
+    @property
+    def is_growing(self) -> bool:
+        """Whether a larger size is yet to be tried."""
+        return not self._settled and self._size < self._limit and self._size * self.mean < LONG
+
     def next_size(self, most: int) -> int:
         """Return the size of the next batch."""
         size = min(self.size, most)
-        if self._settled or not self._recent or self._size * self.mean > LONG:
+        if not (self.is_growing and self._recent):
             return size
         larger = min(FACTOR * self._size, self._limit)
         if self._size == 1:  # these may be slow solves, of which one long batch is enough
@@ -62,8 +67,8 @@ class BatchSizer:
                 self._recent.clear()
             else:
                 self._settled = True
-        if size < self._size and self._recent and not self._settled:
-            return  # its draws are dearer than those of a whole batch
+        if size != self._size and self._recent and not self._settled:
+            return  # a trial is judged against batches of the present size alone
         self._recent.append(seconds / size)
         self.mean = sum(self._recent) / len(self._recent)
         ordered = sorted(self._recent)

@@ -18,12 +18,15 @@ from dolfinx_cvs.runtime.batch_size import BatchSizer
 MARGIN = 1.2  # on the dealer's absence, so that equal solves are dealt one ahead despite jitter
 # Early in a round it costs nothing to allow for so many times the slowest batch, as long as that is
 # under this share of the work that is left for each team.
-EARLY_MARGIN, EARLY_SHARE = 2.0, 0.25
+EARLY_MARGIN, EARLY_SHARE = 8.0, 0.25
 MOST_AHEAD = 100  # batches, whose list is still a message that needs no answer from its receiver
 UNEVEN = 1.5  # the ratio of a slow batch to the mean one, from which dealing ahead unbalances
 # From so many teams, it pays the dealer to stop solving for the last few uneven batches of each
 # team, and to deal those as they are needed. Both were found by simulation.
 MANY_TEAMS, LAST_BATCHES = 16, 8
+# From so many, it also only deals until then. That costs 3% at most, where a solve of its own that
+# did not end would idle them all.
+VERY_MANY_TEAMS = 32
 
 
 class Segment(NamedTuple):
@@ -127,11 +130,12 @@ class Dealer:
 
     def _only_deals(self) -> bool:
         """Tell whether the first team had better leave the rest to the others."""
-        if len(self._teams) < MANY_TEAMS or not self._left:
+        if (teams := len(self._teams)) < MANY_TEAMS or not self._left:
             return False
         sizer = self._segments[self._left[0].segment].sizer
-        is_near_end = self._left_for_each() < LAST_BATCHES * sizer.size * sizer.mean
-        return bool(is_near_end and sizer.slow > UNEVEN * sizer.mean)
+        if sum(stop - start for _, start, stop in self._left) > LAST_BATCHES * sizer.size * teams:
+            return teams >= VERY_MANY_TEAMS
+        return bool(sizer.slow > UNEVEN * sizer.mean)
 
     def _absence(self) -> float:
         """Return for how long the teams must have work, to last until the next deal."""
@@ -140,7 +144,8 @@ class Dealer:
             return 0.0
         sizer, draws = self._segments[own.held[0].segment].sizer, self._per_rank(own, own.held[0])
         early = min(EARLY_MARGIN * sizer.slowest * draws, EARLY_SHARE * self._left_for_each())
-        return max(MARGIN * (sizer.slow * draws or self._longest()), early)
+        least = MARGIN * (sizer.slow * draws or self._longest())
+        return least if sizer.is_growing else max(least, early)
 
     def _left_for_each(self) -> float:
         seconds = (self._segments[i].sizer.mean * (stop - start) for i, start, stop in self._left)

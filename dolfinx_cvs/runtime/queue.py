@@ -16,7 +16,8 @@ from dolfinx_cvs.runtime.dealer import Dealer, Report, Segment, Share
 from dolfinx_cvs.runtime.parallel import MPI, wait_until
 
 PROBES = 3  # in a row that find nothing; a library may only notice a message during one
-LAST = None  # the last message in either direction
+# The last message in either direction. With the second, the dealer takes back what it has dealt.
+NO_MORE, STOP = "no more", "stop"
 
 
 class WorkQueue:
@@ -40,6 +41,7 @@ class WorkQueue:
             self._leaders = comm.Split(0 if leads else MPI.UNDEFINED, comm.rank) or None
         self._held: deque[Share] = deque()
         self._sent: list[Any] = []
+        self._is_cut_short = False
         self._dealer: Dealer | None = None
         # Those that are yet to send their last message, and those that are yet to be sent it.
         self._senders: set[int] = set()
@@ -80,7 +82,7 @@ class WorkQueue:
     def close(self) -> None:
         """Tell the others that this team has left, and wait for their last messages."""
         if self._leaders:
-            self._send_last()
+            self._send_last(STOP)
             wait_until(self._is_silent)
             self._leaders.Free()
 
@@ -97,7 +99,7 @@ class WorkQueue:
             else:
                 self._held.extend(shares)
         if not self._dealer.has_more:
-            self._send_last()
+            self._send_last(STOP if self._is_cut_short else NO_MORE)
         return bool(self._held or not self._dealer.has_more)
 
     def _is_silent(self) -> bool:
@@ -106,10 +108,14 @@ class WorkQueue:
 
     def _read(self) -> None:
         for sender, message in self._arrived():
-            if message is LAST:
+            if message in (NO_MORE, STOP):
                 self._senders.remove(sender)
-                if self._dealer:  # a team leaves early only if the round is to end
-                    self._dealer.close()
+                # A team leaves before it has been told to only if the round is to end.
+                if sender in self._receivers and message == STOP:
+                    self._is_cut_short = True
+                    self._held.clear()
+                    if self._dealer:
+                        self._dealer.close()
             elif self._dealer:
                 self._dealer.take(sender, message)
             else:
@@ -131,6 +137,6 @@ class WorkQueue:
     def _send(self, message: Any, receiver: int) -> None:
         self._sent.append(self._leaders.isend(message, receiver))
 
-    def _send_last(self) -> None:
+    def _send_last(self, message: str) -> None:
         while self._receivers:
-            self._send(LAST, self._receivers.pop())
+            self._send(message, self._receivers.pop())
