@@ -258,3 +258,10 @@ def test_a_result_takes_no_options_of_a_run():
     result = cvs.estimate(model(first), moments=4, n=200, seed=1)
     with pytest.raises(ValueError, match="pass the model itself"):
         cvs.failure_probability(result, 1.0, rtol=0.1)
+
+
+@pytest.mark.parametrize("threshold", [2.0, 2.5, 2.99])
+def test_a_count_takes_few_solves_wherever_in_a_step_its_threshold_is(threshold):
+    count = model(lambda x: np.floor(x @ [0.6, 0.8]))
+    assert_right(result := cvs.failure_probability(count, threshold, seed=2), NORMAL.sf(3))
+    assert result.n < 3000

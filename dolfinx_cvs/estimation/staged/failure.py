@@ -12,7 +12,7 @@ from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.estimation.goals import Goal
-from dolfinx_cvs.estimation.staged.plateaus import on_plateau, sloped
+from dolfinx_cvs.estimation.staged.plateaus import may_be_lower, sloped
 from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Solves
 from dolfinx_cvs.estimation.staged.search import RAREST
 from dolfinx_cvs.estimation.staged.start import run_stages
@@ -182,7 +182,7 @@ class Failure(TailQuantity[SampledFailureProbability]):
         """Return the probability of each threshold."""
         # Under a plateau the cheap model is not wrong, however far it goes on.
         margins = self._signs * (values - self._limits)
-        is_under = np.transpose([on_plateau(column) for column in margins.T])
+        is_under = np.transpose([may_be_lower(column) for column in margins.T])
         is_under &= self._signs * (placed.cheap - values) < 0
         found = self.distributions(integrals, placed, np.where(is_under, placed.cheap, values))
         marks = np.array([target.threshold for target in self.targets])

@@ -28,6 +28,7 @@ INTEGRATION_SHARE = 0.3  # of the allowed variance, that the cheap model's own d
 # be set aside; and for each solve of a budget that is to be spent.
 MOST_INTEGRATED, MOST_IN_PASSING, INTEGRATED_PER_SOLVE = 2**23, 2**17, 200
 BETWEEN_LOOKS = 2**16  # such draws, after which to look for a signal or the time limit
+BEFORE_A_LIMIT = 2**11  # solves in a round, whose choice takes as many such draws
 MOST_SOLVES, MOST_VALUES = 1e6, 2**27  # whose draws, all kept, take a gigabyte
 
 
@@ -113,7 +114,8 @@ class Strategy:
             return self._new_stage(int(min(more, left)), min(wanted, 3 * more))
         if answer.dead_end or is_met:
             return Step(failure=answer.dead_end or None)
-        return self._extended(self.stage, wanted, left, 2 * solved)
+        most = min(2 * solved, BEFORE_A_LIMIT) if self._session.has_time_limit else 2 * solved
+        return self._extended(self.stage, wanted, left, most)
 
     def _is_improving(self) -> bool:
         """Tell whether the last two fits have halved the variance that a solve leaves."""
