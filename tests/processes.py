@@ -22,7 +22,7 @@ def start(*arguments, ranks=None, cwd=None, mpirun="mpirun", **environment):
         filter(None, [str(ROOT), str(ROOT / "tests"), os.environ.get("PYTHONPATH")])
     )
     # Without cached bytecode, each process would compile SciPy and the package again.
-    imports = {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": ""}
+    imports = {"PYTHONPATH": paths, "PYTHONDONTWRITEBYTECODE": "", "OPENBLAS_NUM_THREADS": "1"}
     return subprocess.Popen(
         [*launcher, sys.executable, *map(str, arguments)],
         cwd=cwd,
