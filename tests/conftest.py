@@ -16,10 +16,6 @@ hypothesis.settings.load_profile("seeded")
 WAITING = ("test_slurm.py", "test_stuck_solves.py", "test_launchers.py")
 
 
-def pytest_xdist_auto_num_workers(config):
-    return len(os.sched_getaffinity(0)) + 1 if hasattr(os, "sched_getaffinity") else None
-
-
 def pytest_collection_modifyitems(items):
     items.sort(key=lambda item: item.path.name not in WAITING)
 
