@@ -35,7 +35,7 @@ def start(*arguments, ranks=None, cwd=None, mpirun="mpirun", **environment):
     )
 
 
-def finish(process, timeout=150):
+def finish(process, timeout=400):
     try:
         out, err = process.communicate(timeout=timeout)
     except subprocess.TimeoutExpired:

@@ -21,6 +21,7 @@ EARLY_SIGNAL = """
 import os, signal
 import dolfinx_cvs as cvs
 from trials import sleeper
+from petsc4py import PETSc  # it installs handlers of its own
 
 os.kill(os.getpid(), signal.SIGUSR1)
 print(*(cvs.estimate(sleeper.model(), n=50).reason for _ in range(2)), sep="\\n")
