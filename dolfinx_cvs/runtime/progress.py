@@ -67,6 +67,8 @@ class Progress:
     def __init__(self, show: bool | None) -> None:
         self._shown = show is not False
         self._has_bar = self._shown and (_in_notebook() or _on_terminal())
+        # A clone may run in an environment that lacks it, which must not end a run half way.
+        self._has_bar = self._has_bar and importlib.util.find_spec("tqdm") is not None
         self._interval = 0.1 if self._has_bar else 2.0 if show else 30.0
         self._due = time.monotonic() + (0.0 if show else max(self._interval, 1.0))
         self._first: tuple[float, float] | None = None
