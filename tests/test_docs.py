@@ -70,7 +70,7 @@ def shared_names():
 def test_docstring_examples(file, shared_names, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     module = importlib.import_module(".".join(file.relative_to(ROOT).with_suffix("").parts))
-    failed, attempted = doctest.testmod(module, extraglobs=shared_names)
+    failed, attempted = doctest.testmod(module, globs=shared_names)
     plt.close("all")
     assert (failed, attempted > 0) == (0, True)
 

@@ -61,7 +61,7 @@ def aggregate(
 
     Examples:
         >>> x = np.random.default_rng(1).standard_normal(300)
-        >>> result = aggregate(x + 0.1 * np.sin(x), [x], known=[(0.0, 1.0)])
+        >>> result = cvs.aggregate(x + 0.1 * np.sin(x), [x], known=[(0.0, 1.0)])
         >>> bool(abs(result.mean.value) < 3 * result.mean.std_error < 0.01)
         True
     """

@@ -108,11 +108,10 @@ def estimate(
 
     Examples:
         >>> from scipy.stats import uniform
-        >>> from dolfinx_cvs import FunctionModel
         >>> x = [uniform(0, 1)]
-        >>> high = FunctionModel(lambda x: np.exp(x[:, 0]), x)
-        >>> low = FunctionModel(lambda x: x[:, 0], x, known=(1 / 2, 1 / 12))
-        >>> round(estimate(high, [low], n=3000, seed=1).mean.value, 2)  # e - 1
+        >>> high = cvs.FunctionModel(lambda x: np.exp(x[:, 0]), x)
+        >>> low = cvs.FunctionModel(lambda x: x[:, 0], x, known=(1 / 2, 1 / 12))
+        >>> round(cvs.estimate(high, [low], n=3000, seed=1).mean.value, 2)  # e - 1
         1.72
     """
     comm = world(comm)

@@ -62,7 +62,7 @@ class ScriptModel(BoundModel):
         ...     for year in range(2):
         ...         amount.value *= 1 + rate.value
         ...     return {"amount": amount.value}
-        >>> model = ScriptModel(grow, parameters={rate: stats.norm(1, 0.1)}, reset=[amount])
+        >>> model = cvs.ScriptModel(grow, parameters={rate: stats.norm(1, 0.1)}, reset=[amount])
         >>> model["amount"](np.zeros((2, 1)))
         array([4., 4.])
     """

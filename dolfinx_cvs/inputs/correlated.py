@@ -34,9 +34,8 @@ class Correlated:
 
     Examples:
         >>> from scipy import stats
-        >>> from dolfinx_cvs import FunctionModel, lognormal
-        >>> pair = Correlated([lognormal(30e9, 3e9), stats.uniform(0.15, 0.1)], -0.4)
-        >>> model = FunctionModel(lambda x: x[:, 0] / (2 + 2 * x[:, 1]), [pair])
+        >>> pair = cvs.Correlated([cvs.lognormal(30e9, 3e9), stats.uniform(0.15, 0.1)], -0.4)
+        >>> model = cvs.FunctionModel(lambda x: x[:, 0] / (2 + 2 * x[:, 1]), [pair])
         >>> x = model.physical(np.random.default_rng(0).standard_normal((100_000, 2)))
         >>> round(float(np.corrcoef(x.T)[0, 1]), 1)
         -0.4

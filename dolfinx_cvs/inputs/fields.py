@@ -72,8 +72,7 @@ class RandomField:
             the controls closer and dearer, and leave the field's law as it is.
 
     Examples:
-        >>> from dolfinx_cvs import SquaredExponential, lognormal
-        >>> field = RandomField(lognormal(1.0, 0.3), SquaredExponential(0.5))
+        >>> field = cvs.RandomField(cvs.lognormal(1.0, 0.3), cvs.SquaredExponential(0.5))
         >>> x = np.linspace(0, 1, 100)[:, None]
         >>> field.expand(x, np.ones(100))
         >>> field.dimension

@@ -28,7 +28,7 @@ def lognormal(mean: float, std: float) -> Any:
         A frozen distribution of ``scipy.stats``.
 
     Examples:
-        >>> round(float(lognormal(mean=5.0, std=2.0).std()), 12)
+        >>> round(float(cvs.lognormal(mean=5.0, std=2.0).std()), 12)
         2.0
     """
     from scipy import stats  # slow to import

@@ -40,7 +40,7 @@ class FunctionModel(Model):
 
     Examples:
         >>> from scipy.stats import uniform
-        >>> model = FunctionModel(lambda x: x[:, 0] ** x[:, 1], [uniform(0, 4), 2.0])
+        >>> model = cvs.FunctionModel(lambda x: x[:, 0] ** x[:, 1], [uniform(0, 4), 2.0])
         >>> model(np.zeros((1, 1)))
         array([4.])
     """

@@ -34,9 +34,9 @@ def fitted(model: Model, n: int = 256, *, base: Model | None = None, seed: int =
 
     Examples:
         >>> from scipy.stats import norm
-        >>> from dolfinx_cvs import FunctionModel, estimate
-        >>> model = FunctionModel(lambda x: np.exp(x[:, 0] + x[:, 1]), [norm(0, 0.3)] * 2)
-        >>> round(estimate(model, [fitted(model, 64)], n=100, seed=1).mean.value, 1)
+        >>> model = cvs.FunctionModel(lambda x: np.exp(x[:, 0] + x[:, 1]), [norm(0, 0.3)] * 2)
+        >>> surrogate = cvs.controls.fitted(model, 64)
+        >>> round(cvs.estimate(model, [surrogate], n=100, seed=1).mean.value, 1)
         1.1
     """
     model, base = as_model(model), None if base is None else as_model(base)

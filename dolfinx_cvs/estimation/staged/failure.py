@@ -91,9 +91,8 @@ def failure_probability(
 
     Examples:
         >>> from scipy.stats import norm
-        >>> from dolfinx_cvs import FunctionModel
-        >>> total = FunctionModel(lambda x: x.sum(axis=1), [norm()] * 4)
-        >>> round(failure_probability(total, 10.0, seed=1).reliability_index.value, 1)
+        >>> total = cvs.FunctionModel(lambda x: x.sum(axis=1), [norm()] * 4)
+        >>> round(cvs.failure_probability(total, 10.0, seed=1).reliability_index.value, 1)
         5.0
     """
     if (result is None) == (model is None):

@@ -68,9 +68,8 @@ def quantiles(
 
     Examples:
         >>> from scipy.stats import norm
-        >>> from dolfinx_cvs import FunctionModel
-        >>> total = FunctionModel(lambda x: 10 + x.sum(axis=1), [norm()] * 4)
-        >>> quantiles(total, [0.05, 1 - 1e-6], seed=1).value.round(1)
+        >>> total = cvs.FunctionModel(lambda x: 10 + x.sum(axis=1), [norm()] * 4)
+        >>> cvs.quantiles(total, [0.05, 1 - 1e-6], seed=1).value.round(1)
         array([ 6.7, 19.5])
     """
     options = RunOptions(world(comm), seed, store, max_time, on_failure, progress, None)

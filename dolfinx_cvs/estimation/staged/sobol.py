@@ -77,9 +77,8 @@ def sobol_indices(
 
     Examples:
         >>> from scipy.stats import norm
-        >>> from dolfinx_cvs import FunctionModel
-        >>> total = FunctionModel(lambda x: x.sum(axis=1), [norm(0, 1), norm(0, 3)])
-        >>> sobol_indices(total, seed=1).first_order.value.round(1)
+        >>> total = cvs.FunctionModel(lambda x: x.sum(axis=1), [norm(0, 1), norm(0, 3)])
+        >>> cvs.sobol_indices(total, seed=1).first_order.value.round(1)
         array([0.1, 0.9])
     """
 
