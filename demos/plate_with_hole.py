@@ -75,7 +75,7 @@ print(cvs.estimate(model, seed=1))
 
 # A design code would ask for the factor that is exceeded one time in twenty, or in a thousand.
 
-design = cvs.quantiles(model, [0.05, 0.5, 0.95, 0.999], rtol=0.005, seed=1)
+design = cvs.quantiles(model, [0.05, 0.5, 0.95, 0.999], seed=1)
 print(design)
 
 # ## A picture
