@@ -76,7 +76,7 @@ def run_checks() -> list[Check]:
 
 
 def launcher_check() -> list[Check]:
-    """Check only that the launcher and the MPI library match, which takes no time."""
+    """Check only that the launcher and the MPI library match, without loading DOLFINx."""
     mpi = _attempt("MPI", _check_mpi)
     return [mpi, _attempt("mpirun", _check_launcher, needs=mpi)]
 

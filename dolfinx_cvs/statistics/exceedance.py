@@ -115,7 +115,7 @@ class Distribution:
         There may be long stretches without any, in which nothing checks the cheap model.
         """
         found, order = self.probability(x, upper), np.argsort(self.cheap)
-        deciding = self.cheap[order][~self.exploring[order] | self.exploring.all()]
+        deciding = self.cheap[order][self._is_deciding[order]]
         ends = np.pad(deciding, STRETCH, constant_values=(-np.inf, np.inf))
         first = np.searchsorted(deciding, x)
         per_solve = self._between(ends[first], ends[first + 2 * STRETCH - 1]) / (2 * STRETCH - 1)
@@ -168,6 +168,10 @@ class Distribution:
         is_one_atom = width <= 2 * np.spacing(abs(value))
         return float(value), 0.0 if is_one_atom else float(width) / (2 * Z95), there
 
+    @property
+    def _is_deciding(self) -> Array:
+        return np.asarray(~self.exploring | self.exploring.all())
+
     def _cheap(self, x: Array, upper: bool) -> Array:
         return np.array([np.interp(x, self.grid, row) for row in self.tails[int(upper)]])
 
@@ -192,7 +196,7 @@ class Distribution:
 
         They cannot exceed what the cheap model has within its misfit of ``x``.
         """
-        rows = np.flatnonzero(~self.exploring | self.exploring.all())
+        rows = np.flatnonzero(self._is_deciding)
         near = self._neighbours(rows[np.argsort(self.cheap[rows])], x)
         # Those further from a threshold have larger weights, and are seldom on its wrong side.
         counted = (
