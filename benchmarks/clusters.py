@@ -24,8 +24,8 @@ def four(library, options):
         return nodes.on_nodes(library, 4, options, SOLVE_SECONDS="0.2", RANGE="10")
 
 
-def many(options, seconds, spread):
-    return on_one_node(64, options, SOLVE_SECONDS=str(seconds), RANGE=str(spread))
+def many(options, seconds, spread, **environment):
+    return on_one_node(64, options, SOLVE_SECONDS=str(seconds), RANGE=str(spread), **environment)
 
 
 CASES = {
@@ -35,6 +35,7 @@ CASES = {
     "4 ranks, Open MPI, uneven, a short run": lambda: four("openmpi", {"n": 80}),
     "64 ranks, even": lambda: many({"n": 1920}, 1.0, 1),
     "64 ranks, uneven": lambda: many({"n": 1920}, 1.0, 10),
+    "64 ranks, uneven, with a trial solve": lambda: many({"n": 1920}, 1.0, 10, STUCK_AFTER="-1"),
     "64 ranks, uneven and quick": lambda: many({"n": 19200}, 0.1, 10),
     "64 ranks, uneven, to a budget": lambda: many({"budget": 3840}, 0.5, 10),
 }

@@ -102,3 +102,11 @@ def test_a_long_solve_of_the_dealer_does_not_idle_the_others(teams, seconds):
         work, [1] * teams, lambda team, _: seconds if team == 0 and next(calls) == 9 else 1.0
     )[0]
     assert total <= 104
+
+
+def test_teams_hold_a_spare_batch_until_the_end_is_near():
+    work = [Segment(0, 4000, BatchSizer([1], 999), True)]
+    dealer = Dealer(work, [1] * 40)
+    assert {team: len(s) for team, s in dealer.deal(0.0).items()} == dict.fromkeys(range(1, 40), 2)
+    dealer.take(7, Report(1.0, 1.0, 999))
+    assert list(dealer.deal(1.0)) == [7]

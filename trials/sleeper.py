@@ -25,28 +25,31 @@ if int(os.environ.get("SLURM_RESTART_COUNT", 0)) >= float(os.environ.get("SLOW_L
     SOLVE_SECONDS = 0.0
 RANGE = float(os.environ.get("RANGE", 1))
 MEAN = 1 + np.exp(1 / 8)
-
-
-STUCK_AFTER = float(os.environ.get("STUCK_AFTER", "inf"))
+STUCK_AFTER = os.environ.get("STUCK_AFTER")
 calls = itertools.count()
 
 
 def solve(x):
-    if next(calls) == STUCK_AFTER:
-        Path("stuck").touch()
-        time.sleep(60)
     mean_factor = (RANGE - 1) / np.log(RANGE) if RANGE > 1 else 1.0
     time.sleep(SOLVE_SECONDS * (RANGE ** x[:, 0]).sum() / mean_factor)
     return 2 * x[:, 0] + np.exp(x[:, 1] / 2)
+
+
+def counted_solve(x):
+    """Its state cannot be compared between ranks, which costs each of them a trial solve."""
+    if next(calls) == int(STUCK_AFTER):
+        Path("stuck").touch()
+        time.sleep(60)
+    return solve(x)
 
 
 def model():
     if seconds := float(os.environ.get("BUILD_SECONDS", 0)):
         Path(f"building-{os.environ.get('SLURM_RESTART_COUNT', 0)}").touch()
         time.sleep(seconds)
-    inputs = [stats.uniform(), stats.norm()]
+    function, inputs = counted_solve if STUCK_AFTER else solve, [stats.uniform(), stats.norm()]
     # With a given cost, no decision rests on a timing.
-    return cvs.FunctionModel(solve, inputs, cost=1, batch_size=1, comm=MPI.COMM_SELF)
+    return cvs.FunctionModel(function, inputs, cost=1, batch_size=1, comm=MPI.COMM_SELF)
 
 
 if __name__ == "__main__":

@@ -25,7 +25,7 @@ UNEVEN = 1.5  # the ratio of a slow batch to the mean one, from which dealing ah
 # team, and to deal those as they are needed. Both were found by simulation.
 MANY_TEAMS, LAST_BATCHES = 16, 8
 # From so many, it also only deals until then. That costs 3% at most, where a solve of its own that
-# did not end would idle them all.
+# did not end would idle them all. Each team then has a spare batch, so as not to wait for answers.
 VERY_MANY_TEAMS = 32
 
 
@@ -113,12 +113,13 @@ class Dealer:
         """Return the new shares of each team that gets any, the first to run dry first."""
         dealt: dict[int, list[Share]] = {}
         numbers = range(self._only_deals(), len(self._teams))
+        spare = numbers.start and not self._is_near_the_end()
         queue = sorted((self._dry_at(self._teams[i], now), i) for i in numbers)
         queue = [entry for entry in queue if len(self._teams[entry[1]].held) < MOST_AHEAD]
         while self._left and queue:
             dry_at, number = heapq.heappop(queue)
             team = self._teams[number]
-            if team.held and dry_at >= now + self._absence():
+            if len(team.held) > spare and dry_at >= now + self._absence():
                 continue
             if not team.held:
                 team.began = now
@@ -132,10 +133,17 @@ class Dealer:
         """Tell whether the first team had better leave the rest to the others."""
         if (teams := len(self._teams)) < MANY_TEAMS or not self._left:
             return False
-        sizer = self._segments[self._left[0].segment].sizer
-        if sum(stop - start for _, start, stop in self._left) > LAST_BATCHES * sizer.size * teams:
+        if not self._is_near_the_end():
             return teams >= VERY_MANY_TEAMS
-        return bool(sizer.slow > UNEVEN * sizer.mean)
+        return bool(self._next_sizer.slow > UNEVEN * self._next_sizer.mean)
+
+    def _is_near_the_end(self) -> bool:
+        left = sum(stop - start for _, start, stop in self._left)
+        return left <= LAST_BATCHES * self._next_sizer.size * len(self._teams)
+
+    @property
+    def _next_sizer(self) -> BatchSizer:
+        return self._segments[self._left[0].segment].sizer
 
     def _absence(self) -> float:
         """Return for how long the teams must have work, to last until the next deal."""
