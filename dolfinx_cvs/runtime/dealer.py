@@ -8,6 +8,7 @@ out to be quick.
 from __future__ import annotations
 
 import heapq
+import itertools
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -138,7 +139,8 @@ class Dealer:
         return bool(self._next_sizer.slow > UNEVEN * self._next_sizer.mean)
 
     def _is_near_the_end(self) -> bool:
-        left = sum(stop - start for _, start, stop in self._left)
+        waiting = (share for team in self._teams for share in itertools.islice(team.held, 1, None))
+        left = sum(stop - start for _, start, stop in (*self._left, *waiting))
         return left <= LAST_BATCHES * self._next_sizer.size * len(self._teams)
 
     @property
