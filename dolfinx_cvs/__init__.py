@@ -23,8 +23,9 @@ from dolfinx_cvs.models.function import FunctionModel
 from dolfinx_cvs.models.hierarchy import Hierarchy
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.results import former_names as _former_names
+from dolfinx_cvs.results.estimate import Estimate
 from dolfinx_cvs.results.reliability import FailureProbability
-from dolfinx_cvs.results.result import Estimate, ModelReport, MultilevelResult, Result
+from dolfinx_cvs.results.result import ModelReport, MultilevelResult, Result
 from dolfinx_cvs.results.staged import Quantiles, SampledFailureProbability, SobolIndices
 from dolfinx_cvs.runtime import launcher as _launcher
 from dolfinx_cvs.runtime.interrupts import Interrupts as _Interrupts

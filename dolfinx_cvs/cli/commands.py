@@ -11,7 +11,7 @@ from typing import Any
 
 import dolfinx_cvs as cvs
 from dolfinx_cvs._typing import Comm
-from dolfinx_cvs.cli.columns import aggregate_files
+from dolfinx_cvs.cli.columns.roles import aggregate_files
 from dolfinx_cvs.cli.doctor import launcher_check, run_checks
 from dolfinx_cvs.cli.loading import load_problem
 from dolfinx_cvs.cli.thresholds import thresholds_of

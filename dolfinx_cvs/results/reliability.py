@@ -9,7 +9,8 @@ from scipy.special import ndtr
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
-from dolfinx_cvs.results.result import Estimate, Result, plain, shaped
+from dolfinx_cvs.results.estimate import Estimate, plain, shaped
+from dolfinx_cvs.results.result import Result
 from dolfinx_cvs.statistics import tail_checks
 from dolfinx_cvs.statistics.fourth_moment import REACH
 from dolfinx_cvs.statistics.quantile_band import QuantileBand, shape_of

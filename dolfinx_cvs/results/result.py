@@ -1,4 +1,4 @@
-"""Estimates with error bars, and the result of a run."""
+"""The result of a run for moments."""
 
 from __future__ import annotations
 
@@ -8,35 +8,17 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.inputs.arguments import check_choice, check_number
+from dolfinx_cvs.inputs.arguments import check_choice
 from dolfinx_cvs.models.model import FieldNodes
 from dolfinx_cvs.models.responses import NamedShapes, place_of
 from dolfinx_cvs.results import table
+from dolfinx_cvs.results.estimate import Estimate, plain, shaped
 from dolfinx_cvs.statistics.estimator import Moments
 
 MOMENT_NAMES = ("mean", "variance", "third_moment", "fourth_moment")
 ORDER_NEEDED = dict(zip(MOMENT_NAMES, (1, 2, 3, 4)), std=2, skewness=3, kurtosis=4)
-
-
-def plain(value: Any) -> Any:
-    """Return a value in the types of JSON, with ``None`` for what is not finite."""
-    if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        value = vars(value)
-    if isinstance(value, np.ndarray | np.generic):
-        value = value.tolist()
-    if isinstance(value, dict):
-        return {key: plain(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    return None if isinstance(value, float) and not np.isfinite(value) else value
-
-
-def shaped(values: Array, shape: tuple[int, ...]) -> Any:
-    """Return a float for a scalar response, and an array otherwise."""
-    return values.reshape(shape) if shape else values.item()
 
 
 class _LostNodes:
@@ -44,55 +26,6 @@ class _LostNodes:
         raise ValueError(
             "a pickled result has no mesh: call function(statistic, space) with the space"
         )
-
-
-@dataclass(frozen=True)
-class Estimate:
-    """A value and its standard error: floats, or arrays for a vector response.
-
-    Args:
-        value: The estimate.
-        std_error: The standard deviation that it would have over many runs.
-
-    Examples:
-        >>> load = cvs.Estimate(250.0, 2.0)
-        >>> load.relative_error, np.round(load.interval(0.95), 1)
-        (0.008, array([246.1, 253.9]))
-    """
-
-    value: Any
-    std_error: Any
-
-    @property
-    def relative_error(self) -> Any:
-        """The standard error over the absolute value; zero where there is no error."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            ratio = np.where(self.std_error == 0, 0.0, self.std_error / np.abs(self.value))
-        return shaped(ratio, ratio.shape)
-
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
-        """Return the ends of a confidence interval.
-
-        Args:
-            level: The share of runs whose interval is to hold the true value.
-
-        Returns:
-            The lower and the upper end.
-        """
-        if not 0 < check_number("level", level) < 1:
-            raise ValueError(f"level must lie between 0 and 1, not {level}")
-        half_width = float(ndtri((1 + level) / 2)) * self.std_error
-        return self.value - half_width, self.value + half_width
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the estimate in the types of JSON."""
-        entries = {"relative_error": self.relative_error, "interval": self.interval()}
-        return dict(plain({"value": self.value, "std_error": self.std_error} | entries))
-
-    def __str__(self) -> str:
-        if np.ndim(self.value):
-            return f"{self.value} +- {self.std_error}"
-        return f"{table.rounded(self.value, self.std_error)} +- {self.std_error:.2g}"
 
 
 @dataclass(frozen=True)

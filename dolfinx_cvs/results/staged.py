@@ -10,9 +10,9 @@ import numpy as np
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.arguments import check_numbers
 from dolfinx_cvs.models.responses import Layout, place_of
+from dolfinx_cvs.results.estimate import Estimate, plain, shaped
 from dolfinx_cvs.results.pages import page_of
 from dolfinx_cvs.results.reliability import FailureProbability
-from dolfinx_cvs.results.result import Estimate, plain, shaped
 from dolfinx_cvs.statistics.exceedance import Distribution
 
 

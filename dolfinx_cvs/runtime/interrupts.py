@@ -16,7 +16,7 @@ from dolfinx_cvs.runtime import launcher, watchdog
 from dolfinx_cvs.runtime.watchdog import Watchdog
 
 # What a run that is asked to stop may still spend on tidying up; the second where SIGKILL follows.
-SPARE_SECONDS, HURRIED_SECONDS = 2.0, 0.1
+SPARE_SECONDS, SPARE_BEFORE_KILL = 2.0, 0.1
 
 
 class SolveAbandoned(BaseException):
@@ -68,7 +68,7 @@ class Interrupts:
     def seconds_to_spare(self) -> float:
         """How long a run that is to stop may go on, to leave a tidy sample."""
         is_hurried = self._signal in ("SIGTERM", "SIGINT") and launcher.kills_at_once()
-        return HURRIED_SECONDS if is_hurried else SPARE_SECONDS
+        return SPARE_BEFORE_KILL if is_hurried else SPARE_SECONDS
 
     @classmethod
     def keep_early_warnings(cls) -> None:

@@ -21,8 +21,9 @@ from dolfinx_cvs.inputs.arguments import is_list, shown
 from dolfinx_cvs.models.model import Model, is_model
 from dolfinx_cvs.models.responses import Layout, place_of
 from dolfinx_cvs.results import reliability
+from dolfinx_cvs.results.estimate import Estimate, shaped
 from dolfinx_cvs.results.reliability import FailureProbability, check_side, checked_thresholds
-from dolfinx_cvs.results.result import Estimate, Result, shaped
+from dolfinx_cvs.results.result import Result
 from dolfinx_cvs.results.staged import SampledFailureProbability
 from dolfinx_cvs.runtime.parallel import world
 from dolfinx_cvs.sampling.session import RunOptions

@@ -17,7 +17,7 @@ from dolfinx_cvs.estimation.staged.tails import TailQuantity, Target
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.models.responses import Layout
-from dolfinx_cvs.results.result import shaped
+from dolfinx_cvs.results.estimate import shaped
 from dolfinx_cvs.results.staged import Quantiles
 from dolfinx_cvs.runtime.parallel import world
 from dolfinx_cvs.sampling.session import RunOptions

@@ -17,7 +17,7 @@ from dolfinx_cvs.inputs.nets import REPLICATES, ScrambledSobol
 from dolfinx_cvs.inputs.widening import Widening
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.models.responses import Layout
-from dolfinx_cvs.results.result import Estimate
+from dolfinx_cvs.results.estimate import Estimate
 from dolfinx_cvs.results.staged import SobolIndices
 from dolfinx_cvs.runtime.parallel import world
 from dolfinx_cvs.sampling.session import RunOptions

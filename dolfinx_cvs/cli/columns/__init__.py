@@ -1,0 +1,1 @@
+"""Which column of a sample file plays which part in ``dolfinx-cvs aggregate``."""
