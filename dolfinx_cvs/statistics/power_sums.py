@@ -14,12 +14,19 @@ from scipy.special import comb
 from dolfinx_cvs._typing import Array
 
 
+@functools.cache
+def _binomials(order: int) -> tuple[Array, Array]:
+    """Return the coefficients of ``(x + 1)**p``, and the power of the second term beside each."""
+    p, q = np.ogrid[: order + 1, : order + 1]
+    return comb(p, q), np.maximum(p - q, 0)
+
+
 def binomial_matrix(slope: Array | float, offset: Array, order: int) -> Array:
     """Return ``T`` such that ``(slope x + offset)**p = sum_q T[..., p, q] x**q``."""
-    p, q = np.ogrid[: order + 1, : order + 1]
+    coefficients, powers = _binomials(order)
     slopes = np.asarray(slope)[..., None] ** np.arange(order + 1)
     offsets = offset[..., None] ** np.arange(order + 1)
-    return comb(p, q) * slopes[..., None, :] * offsets[..., np.maximum(p - q, 0)]
+    return coefficients * slopes[..., None, :] * offsets[..., powers]
 
 
 def paired_rule(rule: Array, sums: Array) -> Array:
