@@ -1,7 +1,9 @@
 """Two problems with exact answers: why to split, and how good the fourth-moment method is.
 
-python demos/closed_forms.py
+python demos/closed_forms.py [REPETITIONS]
 """
+
+import sys
 
 from mpi4py import MPI
 
@@ -10,13 +12,14 @@ import numpy as np
 import dolfinx_cvs as cvs
 
 root = MPI.COMM_WORLD.rank == 0
+runs = int(sys.argv[1]) if sys.argv[1:] else 1000
 
 # ## exp(3x): fitting the weights on the samples that they weight is biased
 
 high, low = cvs.problems.exponential(), cvs.problems.exponential_control()
 exact, generator = np.expm1(12) / 12, np.random.default_rng(1)
 estimates = {"unsplit": [], "split in three": []}
-for _ in range(1000):
+for _ in range(runs):
     shared, further = generator.standard_normal((72, 1)), generator.standard_normal((1440, 1))
     for values, folds in zip(estimates.values(), (1, 3)):
         result = cvs.aggregate(
@@ -24,7 +27,7 @@ for _ in range(1000):
         )
         values.append(result.mean.value / exact - 1)
 for name, values in estimates.items() if root else ():
-    print(f"{name:15} bias of the mean: {np.mean(values):+.2%} +- {np.std(values) / 1000**0.5:.2%}")
+    print(f"{name:15} bias of the mean: {np.mean(values):+.2%} +- {np.std(values) / runs**0.5:.2%}")
 
 # ## A cubic of a gamma variable, which fails below zero
 

@@ -1,10 +1,12 @@
 """Seepage under a sheet pile, in soil of uncertain permeability.
 
-    mpirun -n 2 python demos/sheet_pile.py
+    mpirun -n 2 python demos/sheet_pile.py [SOLVES OF MONTE CARLO]
 
 This repeats table 1 of Acevedo et al., "Control variates with splitting for aggregating results
 of Monte Carlo simulation and perturbation analysis", and adds what dolfinx_cvs does by default.
 """
+
+import sys
 
 from mpi4py import MPI
 
@@ -68,7 +70,8 @@ print(default)
 # Perturbation alone is cheap, but biased and without an error bar. As a control it keeps the
 # estimate unbiased. Costs are in solves, and include building the controls.
 
-reference = cvs.estimate(model, [], n=3000, seed=2, progress=True)
+solves = int(sys.argv[1]) if sys.argv[1:] else 3000
+reference = cvs.estimate(model, [], n=solves, seed=2, progress=True)
 solve_seconds = reference.timings["sampling"] / reference.n
 rows = [
     ("Monte Carlo", reference, 0.0),
