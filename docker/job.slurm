@@ -18,6 +18,9 @@
 # This script is warned so many seconds before the limit. Allow more than one solve.
 #SBATCH --signal=B:USR1@180
 
+warned='' step=''
+trap 'warned=1; [[ -z $step ]] || kill -USR1 "$step"' USR1
+
 BAD_INPUT=2 NOT_CONVERGED=3 INTERRUPTED=4 # the command's exit codes
 KILLED_BY_WARNING=$((128 + $(kill -l USR1)))
 
@@ -44,8 +47,6 @@ requeue_unless_cancelled() {
     exec scontrol requeue "$job"
 }
 
-warned='' step=''
-trap 'warned=1; [[ -z $step ]] || kill -USR1 "$step"' USR1
 trap requeue_unless_cancelled TERM
 export SLURM_KILL_BAD_EXIT=1 # or the other ranks would wait for one that has died
 
@@ -60,6 +61,22 @@ find_launcher() {
     exit 1
 }
 
+# MPICH 5 names its shared memory by the FNV-1a hash of the job and the step, and killed ranks leave
+# it behind. A requeued job numbers its steps afresh, and they would crash on the old messages.
+remove_old_shared_memory() {
+    local name hash code i files=''
+    for name in {,slurm.pmix.}"$SLURM_JOB_ID".{0..9}; do
+        hash=2166136261
+        for ((i = 0; i < ${#name}; i++)); do
+            printf -v code %d "'${name:i:1}"
+            hash=$(((hash ^ code) * 16777619 & 0xffffffff))
+        done
+        printf -v files '%s /dev/shm/mpich_*_%x_*' "$files" "$hash"
+    done
+    srun --mpi=none --ntasks="$SLURM_JOB_NUM_NODES" --ntasks-per-node=1 sh -c "rm -f $files"
+}
+
+((${SLURM_RESTART_COUNT:-0} == 0)) || remove_old_shared_memory
 [[ ${LAUNCHER:-} ]] || find_launcher
 [[ -z $warned ]] || requeue_unless_cancelled
 

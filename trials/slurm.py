@@ -23,6 +23,7 @@ from trials import namespace
 ROOT = Path(__file__).parents[1]
 PROBLEM = f"{ROOT / 'trials' / 'sleeper.py'}:model"
 PATIENCE = 900  # seconds; SLURM's default holds a requeued job back for two minutes
+QUICK_START = {"LAUNCHER": "srun --mpi=pmi2"}  # where the search for it is not on trial
 TOOLS = ("slurmctld", "slurmd", "sbatch", "srun", "munged", "dolfinx-cvs")
 
 
@@ -56,6 +57,7 @@ def private_slurm():
             "ClusterName": "trial",
             "SlurmctldHost": f"{node}(127.0.0.1)",
             "AuthInfo": f"socket={home}/munge,cred_expire=5",  # the wait of a requeued job
+            "FirstJobId": 10 * os.getpid(),  # MPICH names its shared memory after the job
             "MpiDefault": "none",
             "ProctrackType": "proctrack/linuxproc",
             "SelectType": "select/cons_tres",
@@ -100,6 +102,10 @@ class Job:
     def field(self, name):
         return re.search(rf"\b{name}=(\S+)", say("scontrol", "show", "job", self.id))[1]
 
+    def steps(self):
+        running = say("squeue", "--steps", "--noheader", "--format=%i").split()
+        return [step for step in running if re.fullmatch(rf"{self.id}\.\d+", step)]
+
     def wait_for_file(self, pattern):
         wait_for(lambda: any(self.folder.glob(pattern)), f"no {pattern}")
 
@@ -128,14 +134,13 @@ def time_limit(folder):
 
 def hard_limit(folder):
     """Run into the limit itself, with no warning."""
-    return Job(
-        folder, 1000, "--time=1", "--signal=B:URG@1", SOLVE_SECONDS="0.3", SLOW_LIVES="1"
-    ).outcome()
+    flags = "--time=1", "--signal=B:URG@1"
+    return Job(folder, 1000, *flags, SOLVE_SECONDS="0.3", SLOW_LIVES="1", **QUICK_START).outcome()
 
 
-def warned_while_building(folder, *flags):
+def warned_while_building(folder, *flags, **environment):
     """Warn the batch script while the model is built."""
-    job = Job(folder, 200, BUILD_SECONDS="4")
+    job = Job(folder, 200, BUILD_SECONDS="4", **environment)
     job.wait_for_file("building-0")
     say("scancel", "--signal=USR1", *(flags or ["--batch"]), job.id)
     return job.outcome()
@@ -143,25 +148,31 @@ def warned_while_building(folder, *flags):
 
 def ranks_warned_while_building(folder):
     """Warn the ranks alone."""
-    return warned_while_building(folder, "--quiet")
+    return warned_while_building(folder, "--quiet", **QUICK_START)
+
+
+def killed_after_warning(folder):
+    """Kill the ranks in two lives, so that they leave their shared memory to the next."""
+    job = Job(folder, 1000, SOLVE_SECONDS="30", SLOW_LIVES="2", BUILD_SECONDS="0.1", **QUICK_START)
+    for life in range(2):
+        job.wait_for_file(f"building-{life}")
+        time.sleep(3)  # for the first messages
+        say("scancel", "--signal=USR1", "--batch", job.id)
+        say("scancel", "--signal=KILL", job.steps()[-1])
+    return job.outcome()
 
 
 def warned_at_once(folder):
     """Warn the batch script before it has found its launcher."""
     job = Job(folder, 200)
-    wait_for(
-        lambda: (
-            f"{job.id}." in say("squeue", "--steps", "--noheader").replace(f"{job.id}.batch", "")
-        ),
-        "no step",
-    )
+    wait_for(job.steps, "no step")
     say("scancel", "--signal=USR1", "--batch", job.id)
     return job.outcome()
 
 
 def cancelled(folder):
     """Cancel a job that is sampling."""
-    job = Job(folder, 10**4, SOLVE_SECONDS="0.1")
+    job = Job(folder, 10**4, SOLVE_SECONDS="0.1", **QUICK_START)
     job.wait_for_file("run/samples/*")
     say("scancel", job.id)
     return job.outcome()
@@ -180,6 +191,7 @@ TRIALS = {
         hard_limit,
         warned_while_building,
         ranks_warned_while_building,
+        killed_after_warning,
         warned_at_once,
         cancelled,
         wrong_launcher,
