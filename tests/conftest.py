@@ -1,4 +1,6 @@
 import os
+import runpy
+from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  It must be loaded before DOLFINx.
 
@@ -6,18 +8,14 @@ import hypothesis
 import scipy.linalg  # noqa: F401  Its BLAS must be loaded to be limited.
 import threadpoolctl
 
+runpy.run_path(str(Path(__file__).parent / "startup" / "sitecustomize.py"))
 os.environ.setdefault("MPLBACKEND", "Agg")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
 
-# These mostly wait, which costs no time while other tests are left to run beside them.
-WAITING = ("test_slurm.py", "test_stuck_solves.py", "test_launchers.py")
-
-
-def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.name not in WAITING)
+pytest_plugins = ["cores"]
 
 
 def pytest_sessionstart(session):

@@ -3,7 +3,6 @@
 import functools
 import json
 import runpy
-import sys
 from types import SimpleNamespace
 
 import numpy as np
@@ -29,9 +28,9 @@ def reference(name):
     return references.Loop(small(name)).reference()
 
 
-def summary(name):
+def summary(script):
     """Run an example, and return what is checked in the types of JSON."""
-    result = small(name).estimate()
+    result = script.estimate()
     moments = references.Moments.of(result)
     return {
         "moments": [moments.values.tolist(), moments.errors.tolist()],
@@ -43,8 +42,8 @@ def summary(name):
 
 def check(name, found):
     moments, expected = references.Moments(*np.array(found["moments"])), reference(name)
-    assert found["converged"]
-    assert np.abs(moments.deviations(expected)).max() < 4
+    assert found["converged"], name
+    assert np.abs(moments.deviations(expected)).max() < 4, name
 
     # Agreement means little unless both errors are small, in units of the std and the variance.
     units = expected.values[1] ** [[0.5], [1]]
@@ -70,14 +69,14 @@ def test_the_uncertainty_takes_at_most_eight_lines(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_an_example_agrees_with_its_reference(name):
-    check(name, summary(name))
+    check(name, summary(small(name)))
 
 
-@pytest.mark.parametrize("name", ON_TWO_RANKS)
-def test_an_example_agrees_with_its_reference_on_two_ranks(name):
-    first, second = json.loads(run(__file__, name, ranks=2).stdout)
+def test_examples_agree_with_their_references_on_two_ranks():
+    first, second = json.loads(run(__file__, ranks=2).stdout)
     assert first == second
-    check(name, first)
+    for name in ON_TWO_RANKS:
+        check(name, first[name])
 
 
 def test_the_scripts_own_solves_give_the_textbook_values():
@@ -103,5 +102,6 @@ def test_an_example_runs_as_a_program_and_prints_once():
 if __name__ == "__main__":
     from mpi4py import MPI
 
-    if gathered := MPI.COMM_WORLD.gather(summary(sys.argv[1])):
+    scripts = [small(name) for name in ON_TWO_RANKS]  # kept, since their destructors are collective
+    if gathered := MPI.COMM_WORLD.gather({script.name: summary(script) for script in scripts}):
         print(json.dumps(gathered))

@@ -28,6 +28,7 @@ print(*(cvs.estimate(sleeper.model(), n=50).reason for _ in range(2)), sep="\\n"
 """
 
 
+@pytest.mark.waits
 @pytest.mark.parametrize("library", ["mpich", "openmpi"])
 def test_ranks_on_several_nodes_give_the_result_of_one(library):
     if not nodes.is_available(library):
@@ -38,6 +39,7 @@ def test_ranks_on_several_nodes_give_the_result_of_one(library):
     assert found["variance"]["interval"] == pytest.approx(alone.variance.interval(), rel=1e-10)
 
 
+@pytest.mark.waits
 @pytest.mark.parametrize("name", ["SIGTERM", "SIGINT"])
 @pytest.mark.parametrize("mpirun", OPEN_MPIS)
 def test_what_open_mpi_kills_at_once_leaves_its_estimate(mpirun, name, tmp_path):

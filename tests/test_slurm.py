@@ -5,7 +5,7 @@ import os
 import subprocess
 
 import pytest
-from processes import ROOT, finish, start
+from processes import ROOT, SHARING, finish, start
 
 from trials import slurm
 
@@ -37,7 +37,7 @@ def test_the_job_requeues_itself_and_resumes_with_stand_ins(tmp_path):
         (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
         (tmp_path / name).chmod(0o755)
     environment = os.environ | {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "7"}
-    environment["PYTHONDONTWRITEBYTECODE"] = ""
+    environment |= SHARING | {"PYTHONDONTWRITEBYTECODE": ""}
     arguments = "script.py:model", "--n", "3000", "--seed", "1"
     for finished in (False, True):
         subprocess.run(
@@ -54,6 +54,7 @@ def test_the_job_requeues_itself_and_resumes_with_stand_ins(tmp_path):
 
 
 @needs_slurm
+@pytest.mark.waits
 def test_a_time_limit_requeues_the_job_and_scancel_does_not(monkeypatch):
     monkeypatch.delenv("SLURM_CONF", raising=False)  # never the site's own
     done = finish(start("-m", "trials.slurm", cwd=ROOT), timeout=600)

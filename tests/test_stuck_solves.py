@@ -14,6 +14,8 @@ from scipy import stats
 
 import dolfinx_cvs as cvs
 
+pytestmark = pytest.mark.waits
+
 LIMIT, TWICE = {"max_time": 2}, ["SIGUSR1", "SIGTERM"]
 # Where the solve is stuck, the run's options, the signals to send, and the ranks.
 CASES = {

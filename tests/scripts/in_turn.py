@@ -9,7 +9,8 @@ import sys
 from mpi4py import MPI
 
 printed, variables = [], []
-for sys.argv in json.loads(sys.argv[1]):
+for command in json.loads(sys.argv[1]):
+    sys.argv = command
     with contextlib.redirect_stdout(io.StringIO()) as text:
         # These are kept, or ranks could run their collective destructors at different times.
         variables.append(runpy.run_path(sys.argv[0], run_name="__main__"))

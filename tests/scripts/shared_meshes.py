@@ -15,6 +15,7 @@ from small_models import bar, model_of
 
 import dolfinx_cvs as cvs
 
+gc.freeze()  # or each collection would search all that was imported
 world = MPI.COMM_WORLD
 last = world.rank == world.size - 1
 LAW = [cvs.lognormal(1, 0.5)]
