@@ -86,6 +86,9 @@ def peers(event):
     return subset, f"{calls:,.0f}, for an error of {error:.1%}"
 
 
+DOUBTFUL = ("the same in 10", "a slope and a jump")  # 50 runs leave their coverage in doubt
+
+
 def main(arguments):
     columns = (
         "calls: median, most",
@@ -97,11 +100,12 @@ def main(arguments):
     header("event", "probability", *columns, "subset simulation", "FORM and importance sampling")
     for name, event in chosen(RARE_EVENTS | AWKWARD_EVENTS | UNSEEN_EVENTS, arguments):
         model, controls, is_public = event.model(), event.controls(), name in RARE_EVENTS
+        runs = arguments.runs or (200 if is_public or name in DOUBTFUL else 50)
         results = [
             cvs.failure_probability(
                 model, 0, side="below", controls=controls, seed=seed, progress=False
             )
-            for seed in range(1000, 1000 + (arguments.runs or (200 if is_public else 50)))
+            for seed in range(1000, 1000 + runs)
         ]
         missed = np.array([result.value - event.probability for result in results])
         deviations = np.abs(missed) / [result.std_error for result in results]
