@@ -25,6 +25,7 @@ myst_heading_anchors = 3
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_ivar = True
+python_use_unqualified_type_names = True
 
 html_theme = "furo"
 html_title = "dolfinx_cvs"

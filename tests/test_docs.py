@@ -93,7 +93,9 @@ def test_every_public_object_has_its_arguments_what_it_returns_and_an_example():
 def test_the_manual_builds_without_warnings(tmp_path):
     pytest.importorskip("myst_parser")
     run("-m", "sphinx", "-W", "-q", ROOT / "docs", tmp_path)
-    assert "log_quadratic" in (tmp_path / "api.html").read_text()
+    listed = set(re.findall(r'id="(?:module-)?([\w.]+)"', (tmp_path / "api.html").read_text()))
+    for package in (cvs, cvs.controls, cvs.problems, cvs.plots):
+        assert {f"{package.__name__}.{name}" for name in package.__all__} <= listed
     page = (tmp_path / "gallery" / "beam_in_fire.html").read_text()
     assert all(part in page for part in ('class="math', "load_steps", "beam_in_fire.png"))
     assert all(file.stat().st_size < 80_000 for file in (ROOT / "docs" / "pictures").iterdir())

@@ -42,3 +42,7 @@ def __getattr__(name: str) -> Any:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     importlib.import_module("dolfinx_cvs.fem")  # says what to install if DOLFINx is missing
     return getattr(importlib.import_module(f"{__name__}.{_WITH_MESHES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

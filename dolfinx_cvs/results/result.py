@@ -200,7 +200,7 @@ class Result:
 
     @property
     def covariance(self) -> Estimate:
-        """The matrix of covariances: ``correlation`` times the products of the ``std``."""
+        """The matrix of covariances, which is ``correlation`` times the products of the ``std``."""
         value, error = self.correlation.value, self.correlation.std_error
         std, std_error = (np.ravel(array) for array in (self.std.value, self.std.std_error))
         products = np.outer(std, std)
