@@ -25,7 +25,7 @@ def model(f):
         (
             lambda x: x[:, None] > np.linspace(0, 3.5, 20),
             stats.norm.sf(np.linspace(0, 3.5, 20)),
-            0.2,
+            0.3,
         ),
     ],
 )

@@ -84,7 +84,7 @@ def test_ranks_that_communicate_or_differ_are_not_pooled(ranks):
         assert "comm.allreduce" in outcomes["not summed"]
         for name in (name for name in outcomes if name.startswith("other")):
             assert "the ranks hold different models" in outcomes[name], name
-        assert outcomes["communicators lost"] < 5
+        assert outcomes["communicators lost"] < 2  # in two rounds
 
 
 def test_ranks_share_the_fits_and_find_the_same_surrogates():

@@ -211,7 +211,7 @@ def test_a_run_killed_at_20_random_moments_gives_the_same_result_and_repeats_no_
     (whole := tmp_path / "whole").mkdir()
     expected = json.loads(run(SLOW_RUN, whole, options).stdout)
     generator, saved = np.random.default_rng(0), set()
-    for ranks in [2, 2, 1, 2, 3] * 4:
+    for ranks in [2, 1, 1, 3, 1] * 4:
         earlier = solves(tmp_path)
         process = start(SLOW_RUN, tmp_path, options, ranks=ranks, PAUSE="0.001")
         pids = wait_for_solves(
@@ -234,7 +234,7 @@ def test_a_run_killed_at_20_random_moments_gives_the_same_result_and_repeats_no_
     for name in ("mean", "variance"):
         assert result[name]["interval"] == pytest.approx(expected[name]["interval"], rel=1e-10)
     begun = Counter(draw for draws in solves(tmp_path).values() for draw in draws)
-    assert begun.total() - len(begun) <= 40  # one unfinished solve for each rank killed
+    assert begun.total() - len(begun) <= 32  # one unfinished solve for each rank killed
 
 
 @pytest.mark.parametrize(("name", "ranks"), [("SIGTERM", 2), ("SIGUSR1", 2), ("SIGINT", None)])

@@ -29,9 +29,9 @@ rough.parameters[next(iter(rough.parameters))] = cvs.RandomField(
     cvs.lognormal(1, 0.3), cvs.Exponential(0.5), variance_fraction=1, leading_terms=6
 )
 models = {
-    "pile": cvs.problems.sheet_pile(refinement=0.5, comm=comm),
+    "pile": cvs.problems.sheet_pile(refinement=0.3, comm=comm),
     "plate": cvs.problems.winkler_plate(5.0, cells=8, comm=comm),
-    "dam": cvs.problems.dam(refinement=0.4, comm=comm),
+    "dam": cvs.problems.dam(refinement=0.3, comm=comm),
     "diffusion": model_of(diffusion(comm)),
     "stokes": model_of(stokes(comm)),
     "blocks": model_of(cavity(comm)),

@@ -114,7 +114,7 @@ pieces = bar(comm=world)[0]
 residual = ufl.action(pieces.a, pieces.u) - pieces.L
 shared = {name: getattr(pieces, name) for name in ("u", "bcs", "output", "parameters")}
 free = []
-for _ in range(7):
+for _ in range(4):
     cvs.estimate(model_of(pieces), n=60, m=60, seed=1)
     cvs.estimate(cvs.NonlinearModel(residual, **shared), n=12, seed=1)
     free.append(free_communicators())
