@@ -35,7 +35,7 @@ cvs.estimate(slow, n=40, seed=1, progress=True)
 @pytest.mark.parametrize("ranks", [None, 2])
 def test_every_direct_solver_gives_the_same_answers_and_derivatives(ranks):
     for name, found in json.loads(run(SCRIPTS / "without_mumps.py", ranks=ranks).stdout).items():
-        means, models, slopes = np.transpose(list(found.values()))
+        means, models, slopes = np.transpose(found)
         assert means == pytest.approx(means[0], rel=1e-9), name
         assert (models == 2).all(), name
         assert slopes == pytest.approx(1, rel=1e-6), name

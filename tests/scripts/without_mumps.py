@@ -50,17 +50,19 @@ CASES = {
     "mixed": lambda: darcy(False),
     "mixed, Newton": lambda: darcy(True),
 }
+WITHOUT_PIVOTING = {"mat_superlu_dist_rowperm": "NOROWPERM"}
+BUILDS = ("mumps", {}), ("superlu_dist", {}), ("superlu_dist", WITHOUT_PIVOTING), ("none", {})
 found = {}
-for package in ("mumps", "superlu_dist", "none"):
+for package, options in BUILDS:
     if package == "none" or petsc.has_package(package):
-        with mock.patch.object(petsc, "has_package", package.__eq__):
+        with mock.patch.object(petsc, "has_package", package.__eq__), petsc.options_set(options):
             for name, build in CASES.items():
                 model = build()
                 result = cvs.estimate(model, n=32, m=256, sampler="mc", seed=1, progress=False)
                 slope = model.differentiate().gradient.item()
                 difference = np.diff(model(np.array([[-1e-3], [1e-3]]))).item() / 2e-3
                 entry = [result.mean.value, len(result.models), slope / difference]
-                found.setdefault(name, {})[package] = entry
+                found.setdefault(name, []).append(entry)
                 model.close()
 if MPI.COMM_WORLD.rank == 0:
     print(json.dumps(found))

@@ -150,11 +150,10 @@ class NewtonSolver(Solver):
         if {"ksp_type", "pc_type"} & set(options):
             return {}
         small = self._comm.size == 1 and len(self._u.x.array) < NATIVE_FACTOR_UP_TO
-        native = small and not self.unknowns.space.ufl_element().is_mixed
+        mixed = self.unknowns.space.ufl_element().is_mixed
+        direct = petsc.direct_options(False, "nd" if small and not mixed else None, mixed)
         # PETSc judges pivots by their absolute size, which depends on the user's units.
-        return petsc.direct_options(False, "nd" if native else None) | {
-            "pc_factor_zeropivot": 1e-300
-        }
+        return direct | {"pc_factor_zeropivot": 1e-300}
 
     def _parts_of_residual(self) -> list[Array]:
         """Return the free, owned unknowns of each part of a mixed space, or of the whole."""

@@ -17,6 +17,7 @@ from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import shown
 
 PREFIX = "dolfinx_cvs_"
+SUPERLU_DIST = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
 
 
 @contextmanager
@@ -38,21 +39,24 @@ def reason_name(solver: Any) -> str:
     return next((name for name, code in reasons if code == solver.getConvergedReason()), "unknown")
 
 
-def direct_options(symmetric: bool, ordering: str | None) -> dict[str, Any]:
+def direct_options(
+    symmetric: bool, ordering: str | None, needs_pivoting: bool = True
+) -> dict[str, Any]:
     """Return the options of a direct solver.
 
     Args:
         symmetric: Whether to use Cholesky's factorisation.
         ordering: The ordering for PETSc's own factors, which are serial and do not pivot but are
-            the fastest to apply. With ``None``, the best solver that pivots is used.
+            the fastest to apply. With ``None``, the best other solver is used.
+        needs_pivoting: Whether the diagonal may have zeros, as that of a mixed problem does.
     """
     options = {"ksp_type": "preonly", "pc_type": "cholesky" if symmetric else "lu"}
     if ordering:
         return options | {"pc_factor_mat_ordering_type": ordering}
     if has_package("mumps"):
         return options | {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 100}
-    if has_package("superlu_dist"):
-        return options | {"pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
+    if has_package("superlu_dist") and (not needs_pivoting or _superlu_dist_pivots()):
+        return dict(SUPERLU_DIST)
     context = f"{PivotingLU.__module__}.{PivotingLU.__name__}"
     return options | {"pc_type": "python", "pc_python_type": context}
 
@@ -60,6 +64,22 @@ def direct_options(symmetric: bool, ordering: str | None) -> dict[str, Any]:
 def has_package(name: str) -> bool:
     """Tell whether PETSc was built with an external package."""
     return bool(PETSc.Sys.hasExternalPackage(name))
+
+
+def _superlu_dist_pivots() -> bool:
+    """Try it on a zero diagonal. Some builds, such as conda's, leave out the code that pivots."""
+    indices = (np.array(i, dtype=PETSc.IntType) for i in ([0, 2, 4], [0, 1, 0, 1]))
+    swap = PETSc.Mat().createAIJ(2, csr=(*indices, np.array([0, 1, 1, 0.0])), comm=PETSc.COMM_SELF)
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    ksp.setOptionsPrefix(PREFIX)
+    ksp.setOperators(swap)
+    with options_set(SUPERLU_DIST):
+        ksp.setFromOptions()
+        ksp.setUp()
+    pivots = not ksp.getPC().getFailedReason()
+    for item in (ksp, swap):
+        item.destroy()
+    return pivots
 
 
 def can_transpose(pc: PETSc.PC) -> bool:

@@ -1,4 +1,4 @@
-"""A direct solver for a PETSc without MUMPS or SuperLU_DIST.
+"""A direct solver for a PETSc that has neither MUMPS nor a SuperLU_DIST that pivots.
 
 PETSc's own factors do not pivot, so they fail on the zero diagonal of a mixed problem, and they
 are serial. This preconditioner gives each rank the whole matrix, for SciPy's SuperLU.

@@ -132,7 +132,7 @@ def tune(
 
     def direct(limits: Mapping[int, float]) -> dict[str, Any]:
         native = system.renumbered and positive and system.size <= limits[tdim]
-        return direct_options(system.symmetric, "natural" if native else None)
+        return direct_options(system.symmetric, "natural" if native else None, not positive)
 
     system.strategy = Strategy(
         "refactorisation", direct(NATIVE_SOLVE_UP_TO if reuses_factors else NATIVE_FACTOR_UP_TO)
