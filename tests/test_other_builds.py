@@ -4,6 +4,8 @@ import json
 import os
 import shutil
 import subprocess
+import sys
+from importlib.util import find_spec
 
 import numpy as np
 import pytest
@@ -65,11 +67,15 @@ def test_the_environment_is_made_where_locks_need_writing_or_fail(flock, tmp_pat
 
 
 @pytest.mark.parametrize("ranks", [None, 2])
-def test_vtk_reads_back_the_fields(ranks, tmp_path):
-    pytest.importorskip("vtkmodules")
+@pytest.mark.parametrize(("reader", "files"), [("vtk", 8), ("paraview", 8), ("adios2", 4)])
+def test_other_programs_read_back_the_fields(reader, files, ranks, tmp_path):
+    python = shutil.which("pvpython") if reader == "paraview" else sys.executable
+    if not (python if reader == "paraview" else find_spec(reader)):
+        pytest.skip(f"{reader} is not installed")
     run(SCRIPTS / "write_fields.py", ranks=ranks, cwd=tmp_path)
-    found = json.loads(run(SCRIPTS / "read_fields.py", cwd=tmp_path).stdout)
-    assert len(found) == 8
+    command = python, SCRIPTS / "read_fields.py", reader
+    found = json.loads(subprocess.check_output(command, cwd=tmp_path, timeout=120))
+    assert len(found) == files
     for name, (places, means, stds) in found.items():
         assert np.ptp(places) > 0.7, name
         assert means == pytest.approx(2 * np.array(places), abs=1e-6), name

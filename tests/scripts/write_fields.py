@@ -22,5 +22,5 @@ for name, element, exact in (
     a, load = ufl.inner(u, v) * ufl.dx, factor * ufl.inner(exact, v) * ufl.dx
     model = cvs.LinearModel(a, load, u=uh, output=uh, parameters={factor: stats.norm(2, 0.2)})
     result = cvs.estimate(model, [cvs.controls.linear(model)], n=30, weights=1.0, seed=1)
-    for suffix in ("pvd", "xdmf"):
+    for suffix in ("pvd", "xdmf", "bp"):
         result.write_fields(f"{name}.{suffix}")
