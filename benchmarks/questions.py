@@ -19,10 +19,11 @@ G_WEIGHTS = np.array([0.0, 1.0, 4.5, 9.0, 99.0])
 def quantile_case(function, dimension, law):
     model = cvs.FunctionModel(function, [NORMAL] * dimension)
     between_levels = np.array([1e-4, 0.01, 0.25, 0.9, 0.99999])
+    places = law(between_levels)
 
     def run(seed):
         found = cvs.quantiles(model, LEVELS, seed=seed, progress=False)
-        return found.n, [found, found.cdf(law(between_levels))]
+        return found.n, [found, found.cdf(places)]
 
     return run, {"quantiles": law(LEVELS), "distribution": between_levels}
 
