@@ -67,7 +67,7 @@ def test_agrees_with_scipys_k_statistics():
     assert moments.unbiased_covariance(2, 2).item() == pytest.approx(stats.kstatvar(x, 2))
 
 
-@given(st.integers(0, 1000), st.lists(st.integers(0, 40), max_size=4), st.sampled_from([1, 3, 7]))
+@given(st.integers(0, 1000), st.lists(st.integers(0, 40), max_size=4), st.integers(1, 8))
 def test_merging_any_partition_equals_summing_at_once(seed, cuts, folds):
     values = np.random.default_rng(seed).normal(3.0, 1.0, (40, 2, 3))
     values[:, 1, 2] = 7.1  # a constant

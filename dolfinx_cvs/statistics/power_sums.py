@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -144,8 +143,13 @@ class PowerSums:
         return type(self)(**{name: array[folds] for name, array in vars(self).items()})
 
     def pooled(self) -> Self:
-        """Merge all folds into one."""
-        return functools.reduce(operator.add, (self.of_folds([j]) for j in range(len(self.count))))
+        """Merge all folds into one, half of them at a time."""
+        half, is_odd = divmod(len(self.count), 2)
+        if not half:
+            return self
+        first = np.arange(half)
+        merged = (self.of_folds(first) + self.of_folds(first + half)).pooled()
+        return merged + self.of_folds([-1]) if is_odd else merged
 
     def _additive(self, shift: Array, scale: Array) -> dict[str, Any]:
         """Return the attributes that add up, about a common shift and in a common scale."""
