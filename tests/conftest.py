@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 from pathlib import Path
@@ -21,3 +22,7 @@ pytest_plugins = ["cores"]
 def pytest_sessionstart(session):
     # The idle threads of BLAS spin, and take the cores from other workers.
     threadpoolctl.threadpool_limits(1, "blas")
+
+
+def pytest_collection_finish(session):
+    gc.freeze()  # or each search for garbage would go through all that was imported

@@ -185,22 +185,20 @@ def test_stores_of_format_version_1_open_and_extend(name, tmp_path):
     assert abs(extended.mean.value - same.mean.value) < 4 * same.mean.std_error
 
 
-def solves(directory):
+def solves(directory, without=()):
     """Return the draws that each process began, by its id."""
-    return {
-        int(log.stem.split("-")[1]): log.read_text().split()
-        for log in directory.glob("solves-*.log")
-    }
+    logs = {int(log.stem.split("-")[1]): log for log in directory.glob("solves-*.log")}
+    return {pid: log.read_text().split() for pid, log in logs.items() if pid not in without}
 
 
 def wait_for_solves(directory, process, earlier, count):
     """Return the ids of the job's ranks once they have begun some solves."""
     deadline = time.monotonic() + 60
     while process.poll() is None and time.monotonic() < deadline:
-        new = {pid: draws for pid, draws in solves(directory).items() if pid not in earlier}
+        new = solves(directory, without=earlier)
         if sum(map(len, new.values())) >= count:
             return list(new)
-        time.sleep(0.002)
+        time.sleep(0.002 if new else 0.02)  # the job starts on this same core
     raise AssertionError(finish(process, 1))
 
 
@@ -222,9 +220,7 @@ def test_a_run_killed_at_20_random_moments_gives_the_same_result_and_repeats_no_
             with contextlib.suppress(ProcessLookupError):  # mpirun was quicker
                 os.kill(pid, signal.SIGKILL)
         assert finish(process).returncode != 0
-        assert saved.isdisjoint(
-            draw for pid, draws in solves(tmp_path).items() if pid not in earlier for draw in draws
-        )
+        assert all(map(saved.isdisjoint, solves(tmp_path, without=earlier).values()))
         saved = set(
             map(repr, cvs.load_samples(tmp_path / "store", weighted=True).theta[:, 0].tolist())
         )
