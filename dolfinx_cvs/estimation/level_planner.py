@@ -60,6 +60,7 @@ class LevelPlanner(MomentPlanner):
         self._design, self._open_ended = design, open_ended
         self._allowed = rmse / np.sqrt(2)
         self._why_last = ""
+        self._cached: tuple[object, Telescope] | None = None
         finest = session.state.finest
         session.state.finest = min(FIRST_LEVELS - 1 if finest is None else finest, last)
         self._build_levels()
@@ -154,9 +155,12 @@ class LevelPlanner(MomentPlanner):
         state.coarsest = min(state.coarsest, self.target)
 
     def _telescope(self) -> Telescope:
-        sampler = self.sampler
-        outputs = sampler.layout.size if sampler.layout else 1
-        return Telescope(sampler.tallies, self._groups(), sampler.order, outputs, self._design)
+        sampler, groups = self.sampler, self._groups()
+        if self._cached is None or self._cached[0] != (sampler.sizes, groups):
+            outputs = sampler.layout.size if sampler.layout else 1
+            telescope = Telescope(sampler.tallies, groups, sampler.order, outputs, self._design)
+            self._cached = (sampler.sizes, groups), telescope
+        return self._cached[1]
 
     def _await_event(self, telescope: Telescope) -> Decision | None:
         """Go on, or give up, if an output may be a count whose event has not occurred yet."""
