@@ -10,7 +10,7 @@ from importlib import metadata
 metadata.entry_points = functools.cache(metadata.entry_points)
 # A last search for garbage among the objects of SciPy and DOLFINx takes a third of a second.
 atexit.register(gc.freeze)
-# SciPy parses 600 of its own docstrings to add notes to them, which is a third of its import.
+# SciPy parses 600 of its own docstrings to add notes to them, which takes a quarter of a second.
 with suppress(ImportError):
     from scipy._lib._docscrape import NumpyDocString
 
