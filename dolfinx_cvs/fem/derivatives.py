@@ -1,53 +1,32 @@
 """Derivatives of a model's outputs at ``theta = 0``, from its forms and one factorisation.
 
-With the residual ``F`` and an output ``J``, the Lagrangian is ``J(u, p) - F(u, p; adjoint)``. Its
-derivative in the coefficients ``p`` is the gradient. Its second derivative along the tangents
-``(du/dtheta_i, dp/dtheta_i)``, plus the gradient times the curvature of ``p(theta)``, is the
-Hessian. A Dirichlet value counts as the unknown that it fixes.
+The Lagrangian's derivative in the coefficients ``p`` is the gradient. Its second derivative along
+the tangents ``(du/dtheta_i, dp/dtheta_i)``, plus the gradient times the curvature of ``p(theta)``,
+is the Hessian. A Dirichlet value counts as the unknown that it fixes.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
-import ufl
-from dolfinx import fem
-from ufl.algorithms.check_arities import ArityMismatch
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem import forms
-from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.fem.lagrangian import Lagrangian
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.solvers.interface import Solver
 from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.models.capabilities import DIFFERENCE_STEP, Directions
-from dolfinx_cvs.models.errors import NotDifferentiableError
 from dolfinx_cvs.runtime.crew import Crew, Work
 from dolfinx_cvs.runtime.parallel import summed
 
 T = TypeVar("T")
 
 BACK_SUBSTITUTION_COST = 0.3  # of a sample, with its assembly; as measured on the sheet pile
-
-
-@contextmanager
-def _symbolically() -> Iterator[None]:
-    """Report a form that UFL cannot differentiate, or FFCx cannot compile once it has."""
-    try:
-        yield
-    except (NotImplementedError, ValueError, RuntimeError, ArityMismatch) as error:
-        cause = f"{type(error).__name__}: {str(error)[:100]}"
-        raise NotDifferentiableError(f"a form cannot be differentiated ({cause})") from error
-
-
-def _tensor(shape: tuple[int, ...], entry: Callable[[], Any]) -> Any:
-    return ufl.as_tensor([_tensor(shape[1:], entry) for _ in range(shape[0])]) if shape else entry()
 
 
 class FormDerivatives:
@@ -79,9 +58,9 @@ class FormDerivatives:
         self._slots, self._coefficients = binding.slots, binding.coefficients
         self._slopes = [slot.input.marginal.derivatives() for slot in self._slots]
         self._sources = [solver.constraints.sources(c) for c in self._coefficients]
-        residual = solver.residual()
-        with _symbolically():
-            self._build_forms(residual)
+        self._lagrangian = Lagrangian(
+            solver.residual(), list(self.functionals.values()), solver.unknowns, self._coefficients
+        )
         self.directions: Directions | None = None
         self._map: Work = self.work
         self._solved_at, self._adjoint_of = -1, np.empty(0)
@@ -94,7 +73,7 @@ class FormDerivatives:
         if self._solved_at != self.binding.assignments:
             self.solve()
             self._system, self._solved_at = self._solver.linearised(), self.binding.assignments
-            self._write(self._stand_ins, [values_of(c) for c in self._coefficients])
+            self._lagrangian.take_parameters()
         return self._system
 
     def variability(self) -> Array:
@@ -123,18 +102,18 @@ class FormDerivatives:
         if kind == "tangents":
             for direction in items:
                 boundary = self._set_direction(self._direction(direction, 1))
-                found.append(boundary + system.solve(-self._tangent.assemble()))
+                found.append(boundary + system.solve(-self._lagrangian.residual_slope.assemble()))
             return found
         if not np.array_equal(weights, self._adjoint_of):
             self.adjoint(weights)
-        self._switch.value = 0.0
+        self._lagrangian.set_order(2)
         for direction, tangent in items:
             self._set_direction(self._direction(direction, 1), tangent)
             if kind == "hessian":
-                in_u, duals = self._assemble_duals()
+                in_u, duals = self._lagrangian.gradients()
                 found.append((in_u, self._chain(duals)))
             else:
-                found.append(system.solve(self._gradients[0].assemble(), transpose=True))
+                found.append(system.solve(self._lagrangian.gradient_in_solution(), transpose=True))
         return found
 
     @cached_property
@@ -158,9 +137,9 @@ class FormDerivatives:
         """Return the second derivative of the solution along one direction."""
         direction, tangent, system = self._rows[i], self.tangents[i], self.at_nominal()
         boundary = self._set_direction(self._direction(direction, 2))
-        load = self._tangent.assemble()
+        load = self._lagrangian.residual_slope.assemble()
         self._set_direction(self._direction(direction, 1), tangent)
-        return boundary + system.solve(-load - self._second_tangent.assemble())
+        return boundary + system.solve(-load - self._lagrangian.residual_curvature.assemble())
 
     def adjoint(self, weights: Array) -> tuple[Array, list[Array]]:
         """Solve the adjoint problem of the outputs summed with ``weights``.
@@ -169,17 +148,18 @@ class FormDerivatives:
             The adjoint solution, and the local gradient in each coefficient's entries.
         """
         system = self.at_nominal()
-        self._weights.value[: len(self.functionals)] = weights[list(self.functionals)]
-        self._switch.value, self._adjoint_of = 1.0, weights
+        lagrangian, of_functionals = self._lagrangian, weights[list(self.functionals)]
+        self._adjoint_of = weights
         self._set_direction([0 * values_of(c) for c in self._coefficients])
-        self._adjoint.x.array[:] = 0.0
+        lagrangian.set_order(1)
+        lagrangian.set_adjoint(0.0, of_functionals)
         pointwise = self.rows.T @ weights
-        load = self._gradients[0].assemble() + pointwise
-        self._adjoint.x.array[:] = system.solve(load, transpose=True)
-        in_u, duals = self._assemble_duals()
+        adjoint = system.solve(lagrangian.gradient_in_solution() + pointwise, transpose=True)
+        lagrangian.set_adjoint(adjoint, of_functionals)
+        in_u, duals = lagrangian.gradients()
         for dual, (dofs, entries) in zip(duals, self._sources):
             np.add.at(dual, entries, (in_u + pointwise)[dofs])
-        return self._adjoint.x.array.copy(), duals
+        return adjoint, duals
 
     @cached_property
     def gradient(self) -> Array:
@@ -237,70 +217,6 @@ class FormDerivatives:
         hessian += np.array(in_u) @ tangents.T + np.array(chained) @ rows.T
         return summed(self._comm, (hessian + hessian.T) / 2)
 
-    def _build_forms(self, residual: ufl.Form) -> None:
-        u, mesh = self._u, self._u.function_space.mesh
-        functions = [c for c in self._coefficients if isinstance(c, fem.Function)]
-        constants = [c for c in self._coefficients if isinstance(c, fem.Constant)]
-        # UFL differentiates in functions only, so one function stands in for all constants.
-        replacements = {}
-        self._stand_ins = list(functions)
-        if constants:
-            count = sum(len(values_of(c)) for c in constants)
-            packed = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (count,))))
-            components = iter(range(count))
-            for c in constants:
-                replacements[c] = _tensor(c.ufl_shape, lambda: packed[next(components)])
-            self._stand_ins.append(packed)
-        self._order = [self.binding.place(c) for c in (*functions, *constants)]
-        self._function_count = len(functions)
-
-        unknowns = [u, *self._stand_ins]
-        self._directions = [fem.Function(x.function_space) for x in unknowns]
-        self._adjoint = fem.Function(u.function_space)
-        functionals = list(self.functionals.values())
-        self._weights = fem.Constant(mesh, np.zeros(max(len(functionals), 1)))
-        self._switch = fem.Constant(mesh, 1.0)
-
-        def along(form: ufl.Form) -> ufl.Form:
-            return forms.total(
-                forms.derivative(form, *pair) for pair in zip(unknowns, self._directions)
-            )
-
-        def weighted(weight: Any, form: ufl.Form) -> ufl.Form:
-            return ufl.Form(
-                [i.reconstruct(integrand=weight * i.integrand()) for i in form.integrals()]
-            )
-
-        residual = forms.without_constants(residual, replacements)
-        outputs = [
-            forms.without_constants(forms.with_fixed_quadrature(form), replacements)
-            for form in functionals
-        ]
-        lagrangian = forms.total(
-            [weighted(self._weights[o], form) for o, form in enumerate(outputs)]
-            + [-ufl.replace(residual, {residual.arguments()[0]: self._adjoint})]
-        )
-        # One set of forms gives the gradient (switch on) or the Hessian's action (switch off).
-        self._both = forms.total([weighted(self._switch, lagrangian), along(lagrangian)])
-        self._unknowns, self._along, self._first = unknowns, along, along(residual)
-
-    @cached_property
-    @_symbolically()
-    def _gradients(self) -> list[LocalForm]:
-        return [
-            LocalForm(forms.derivative(self._both, x), x.function_space) for x in self._unknowns
-        ]
-
-    @cached_property
-    @_symbolically()
-    def _tangent(self) -> LocalForm:
-        return LocalForm(self._first, self._u.function_space)
-
-    @cached_property
-    @_symbolically()
-    def _second_tangent(self) -> LocalForm:
-        return LocalForm(self._along(self._first), self._u.function_space)
-
     def _unit(self, output: int) -> Array:
         return np.eye(1, self._size, output)[0]
 
@@ -322,28 +238,8 @@ class FormDerivatives:
             tangent = np.zeros(len(self._u.x.array))
             for change, (dofs, entries) in zip(direction, self._sources):
                 tangent[dofs] = change[entries]
-        self._directions[0].x.array[:] = tangent
-        self._write(self._directions[1:], direction)
+        self._lagrangian.set_direction(tangent, direction)
         return tangent
-
-    def _write(self, targets: list[fem.Function], values: list[Array]) -> None:
-        """Copy values by coefficient into functions laid out like the stand-ins."""
-        ordered = [values[place] for place in self._order]
-        for target, array in zip(targets, ordered[: self._function_count]):
-            target.x.array[:] = array
-        if constants := ordered[self._function_count :]:
-            packed = np.concatenate(constants)
-            targets[-1].x.array.reshape(-1, len(packed))[:] = packed
-
-    def _assemble_duals(self) -> tuple[Array, list[Array]]:
-        """Return the local derivatives in ``u`` and in each coefficient."""
-        in_u, *ordered = (form.assemble() for form in self._gradients)
-        if sizes := [
-            len(values_of(self._coefficients[p])) for p in self._order[self._function_count :]
-        ]:
-            packed = ordered.pop().reshape(-1, sum(sizes)).sum(axis=0)
-            ordered += np.split(packed, np.cumsum(sizes)[:-1])
-        return in_u, [ordered[i] for i in np.argsort(self._order)]
 
     def _chain(self, duals: list[Array]) -> Array:
         """Take local derivatives in the coefficients to derivatives in ``theta``."""

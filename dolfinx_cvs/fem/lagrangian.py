@@ -1,0 +1,162 @@
+"""The forms from which a model's derivatives are assembled.
+
+With the residual ``F`` and an output ``J``, the Lagrangian is ``J(u, p) - F(u, p; adjoint)``, where
+``p`` are the uncertain coefficients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms.check_arities import ArityMismatch
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem import forms
+from dolfinx_cvs.fem.assembly import LocalForm
+from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.fem.unknowns import Unknowns
+from dolfinx_cvs.models.errors import NotDifferentiableError
+
+
+@contextmanager
+def _symbolically() -> Iterator[None]:
+    """Report a form that UFL cannot differentiate, or FFCx cannot compile once it has."""
+    try:
+        yield
+    except (NotImplementedError, ValueError, RuntimeError, ArityMismatch) as error:
+        cause = f"{type(error).__name__}: {str(error)[:100]}"
+        raise NotDifferentiableError(f"a form cannot be differentiated ({cause})") from error
+
+
+def _tensor(shape: tuple[int, ...], entry: Callable[[], Any]) -> Any:
+    return ufl.as_tensor([_tensor(shape[1:], entry) for _ in range(shape[0])]) if shape else entry()
+
+
+class Lagrangian:
+    """Assembles derivatives of the residual and of the Lagrangian. Each is compiled when needed.
+
+    Args:
+        residual: The residual.
+        functionals: The outputs that are functionals.
+        unknowns: The solution.
+        coefficients: The uncertain Functions and Constants.
+    """
+
+    @_symbolically()
+    def __init__(
+        self,
+        residual: ufl.Form,
+        functionals: list[ufl.Form],
+        unknowns: Unknowns,
+        coefficients: list[Any],
+    ) -> None:
+        self._u, self._coefficients = unknowns.function, coefficients
+        u, mesh = self._u, self._u.function_space.mesh
+        functions = [c for c in coefficients if isinstance(c, fem.Function)]
+        constants = [c for c in coefficients if isinstance(c, fem.Constant)]
+        # UFL differentiates in functions only, so one function stands in for all constants.
+        replacements = {}
+        self._stand_ins = list(functions)
+        if constants:
+            count = sum(len(values_of(c)) for c in constants)
+            packed = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (count,))))
+            components = iter(range(count))
+            for c in constants:
+                replacements[c] = _tensor(c.ufl_shape, lambda: packed[next(components)])
+            self._stand_ins.append(packed)
+        self._order = np.argsort([isinstance(c, fem.Constant) for c in coefficients], kind="stable")
+        self._function_count = len(functions)
+
+        self._variables = [u, *self._stand_ins]
+        self._directions = [fem.Function(x.function_space) for x in self._variables]
+        self._adjoint = fem.Function(u.function_space)
+        self._weights = fem.Constant(mesh, np.zeros(max(len(functionals), 1)))
+        self._switch = fem.Constant(mesh, 1.0)
+
+        residual = forms.without_constants(residual, replacements)
+        outputs = [
+            forms.without_constants(forms.with_fixed_quadrature(form), replacements)
+            for form in functionals
+        ]
+        lagrangian = forms.total(
+            [_weighted(self._weights[o], form) for o, form in enumerate(outputs)]
+            + [-ufl.replace(residual, {residual.arguments()[0]: self._adjoint})]
+        )
+        # One set of forms gives the gradient (switch on) or the Hessian's action (switch off).
+        self._both = forms.total([_weighted(self._switch, lagrangian), self._along(lagrangian)])
+        self._first = self._along(residual)
+
+    def take_parameters(self) -> None:
+        """Expand about the present values of the uncertain coefficients."""
+        self._write(self._stand_ins, [values_of(c) for c in self._coefficients])
+
+    def set_direction(self, of_solution: Array, of_coefficients: list[Array]) -> None:
+        """Set the direction of the directional derivatives."""
+        self._directions[0].x.array[:] = of_solution
+        self._write(self._directions[1:], of_coefficients)
+
+    def set_adjoint(self, adjoint: Array | float, weights: Array) -> None:
+        """Set the adjoint solution, and the weight of each functional."""
+        self._adjoint.x.array[:] = adjoint
+        self._weights.value[: len(weights)] = weights
+
+    def set_order(self, order: int) -> None:
+        """Have the gradients be those of the Lagrangian (1), or of its directional derivative."""
+        self._switch.value = 1.0 if order == 1 else 0.0
+
+    def gradient_in_solution(self) -> Array:
+        """Return the local gradient in ``u``."""
+        return self._gradients[0].assemble()
+
+    def gradients(self) -> tuple[Array, list[Array]]:
+        """Return the local gradients in ``u`` and in each coefficient."""
+        in_u, *ordered = (form.assemble() for form in self._gradients)
+        if sizes := [
+            len(values_of(self._coefficients[p])) for p in self._order[self._function_count :]
+        ]:
+            packed = ordered.pop().reshape(-1, sum(sizes)).sum(axis=0)
+            ordered += np.split(packed, np.cumsum(sizes)[:-1])
+        return in_u, [ordered[i] for i in np.argsort(self._order)]
+
+    @cached_property
+    @_symbolically()
+    def residual_slope(self) -> LocalForm:
+        """The residual's derivative along the direction."""
+        return LocalForm(self._first, self._u.function_space)
+
+    @cached_property
+    @_symbolically()
+    def residual_curvature(self) -> LocalForm:
+        """Its second derivative."""
+        return LocalForm(self._along(self._first), self._u.function_space)
+
+    @cached_property
+    @_symbolically()
+    def _gradients(self) -> list[LocalForm]:
+        return [
+            LocalForm(forms.derivative(self._both, x), x.function_space) for x in self._variables
+        ]
+
+    def _along(self, form: ufl.Form) -> ufl.Form:
+        return forms.total(
+            forms.derivative(form, *pair) for pair in zip(self._variables, self._directions)
+        )
+
+    def _write(self, targets: list[fem.Function], values: list[Array]) -> None:
+        """Copy values by coefficient into functions laid out like the stand-ins."""
+        ordered = [values[place] for place in self._order]
+        for target, array in zip(targets, ordered[: self._function_count]):
+            target.x.array[:] = array
+        if constants := ordered[self._function_count :]:
+            packed = np.concatenate(constants)
+            targets[-1].x.array.reshape(-1, len(packed))[:] = packed
+
+
+def _weighted(weight: Any, form: ufl.Form) -> ufl.Form:
+    return ufl.Form([i.reconstruct(integrand=weight * i.integrand()) for i in form.integrals()])
