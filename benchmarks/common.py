@@ -28,7 +28,7 @@ class Baseline:
         }
         self.problem = LinearProblem(
             *model._solver.forms,
-            bcs=model._solver.constraints.on_whole_space(),
+            bcs=model._solver.constraints.bcs,
             u=model.u,
             petsc_options=options,
             petsc_options_prefix=f"baseline_{factorisation}_",

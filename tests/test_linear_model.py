@@ -86,7 +86,7 @@ def test_multigrid_for_a_large_solid(monkeypatch):
     assert "multigrid" in model.solver
     assert_solves_as_dolfinx(model, pieces, 1e-9)
     assert 3 < model._solver.system.strategy.ksp.getIterationNumber() < 40
-    assert model._solver.system.fallback.ksp is None
+    assert model._solver.system.fallbacks[0].ksp is None
 
 
 def test_the_users_options_are_used_and_do_not_leak():

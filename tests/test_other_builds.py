@@ -19,10 +19,10 @@ sysconfig.get_config_vars()["CFLAGS"] += os.environ["MORE_FLAGS"]
 from mpi4py import MPI
 import ufl
 from dolfinx import mesh
-from dolfinx_cvs.fem.jit import compile_form
+from dolfinx_cvs.fem.jit import Compiler
 
 domain = mesh.create_unit_interval(MPI.COMM_WORLD, 4)
-print(compile_form(ufl.SpatialCoordinate(domain)[0] * ufl.dx).rank)
+print(Compiler().form(ufl.SpatialCoordinate(domain)[0] * ufl.dx).rank)
 """
 CELL = """
 import time

@@ -16,78 +16,71 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.coefficients import component_count, values_of
+from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
-from dolfinx_cvs.fem.jit import compile_form
+from dolfinx_cvs.fem.components import component_space
+from dolfinx_cvs.fem.forms import pieces
+from dolfinx_cvs.fem.jit import Compiler
 from dolfinx_cvs.fem.meshes import cell_counts, local_size
+from dolfinx_cvs.fem.numbering import Numbering
+from dolfinx_cvs.fem.pattern import Pattern
 from dolfinx_cvs.fem.separation import SeparatedForm, Variables
 from dolfinx_cvs.inputs import features
 
 MANY_CELLS = 30_000  # from which a score of assemblies take longer than compiling a form
 
 
-class Pattern:
-    """The local sparsity pattern of a bilinear form, as scalar compressed rows.
-
-    Attributes:
-        rows: The local row of each entry.
-        columns: The local column of each entry.
-    """
-
-    def __init__(self, form: fem.Form) -> None:
-        self._matrix = matrix = fem.create_matrix(form)
-        blocks, self._shape = matrix.block_size, tuple(map(local_size, form.function_spaces))
-        places = np.arange(1, len(matrix.data) + 1).reshape(-1, *blocks)
-        width = max(self._shape[1], blocks[1] * (int(matrix.indices.max(initial=0)) + 1))
-        whole = sparse.bsr_array(
-            (places, matrix.indices, matrix.indptr), shape=(self._shape[0], width)
-        )
-        # Columns past the ghosts hold only what other ranks would send.
-        scalar = whole.tocsr()[:, : self._shape[1]]
-        self._places = scalar.data - 1
-        self._indptr, self.columns = scalar.indptr.astype(np.int32), scalar.indices.astype(np.int32)
-        self.rows = np.repeat(np.arange(self._shape[0], dtype=np.int32), np.diff(scalar.indptr))
-
-    def assemble(self, form: fem.Form) -> Array:
-        """Return the entries of a form that fits this pattern."""
-        self._matrix.data[:] = 0.0
-        fem.assemble_matrix(self._matrix, form)
-        return np.asarray(self._matrix.data[self._places])
-
-    def matrix(self, entries: Array) -> sparse.csr_array:
-        """Return the local matrix with these entries."""
-        return sparse.csr_array((entries, self.columns, self._indptr), shape=self._shape)
-
-
 class LocalForm:
-    """A linear or bilinear form, by the space of its rows. An empty form counts as a linear one.
+    """A linear or bilinear form, by the unknowns of its rows. An empty one counts as linear.
+
+    Args:
+        form: The form. Its integrals may be over several meshes, and of several blocks.
+        numbering: The unknowns of its rows, and if they are stacked, of its columns.
+        compiler: Compiles it.
+        pattern: A layout that it is known to fit.
 
     Attributes:
         pattern: For a bilinear form, the layout of its entries.
     """
 
     def __init__(
-        self, form: ufl.Form, space: fem.FunctionSpace, pattern: Pattern | None = None
+        self,
+        form: ufl.Form,
+        numbering: Numbering,
+        compiler: Compiler,
+        pattern: Pattern | None = None,
     ) -> None:
-        self.space = space
-        self.form = form
-        self._compiled = None if form.empty() else compile_form(form)
-        bilinear = len(form.arguments()) == 2
-        self.pattern = pattern or (Pattern(self._compiled) if bilinear else None)
-        self._size = local_size(space)
+        self.form, self.numbering, self.compiler, self.pattern = form, numbering, compiler, pattern
+        split = pieces(form)
+        self._compiled = [compiler.form(piece) for _, piece in split]
+        self._places = []
+        if numbering.is_stacked or len(split) > 1:
+            self._places = [[numbering.places[i] for i in block] for block, _ in split]
+        if pattern is None and split and len(split[0][0]) == 2:
+            self.pattern = Pattern(self._compiled, self._places, numbering.local)
+
+    @property
+    def space(self) -> fem.FunctionSpace:
+        """The space of its rows, unless they are stacked."""
+        (space,) = self.numbering.spaces
+        return space
 
     @cached_property
     def rows(self) -> Array:
         """The local row of each entry."""
-        return self.pattern.rows if self.pattern else np.arange(self._size)
+        return self.pattern.rows if self.pattern else np.arange(self.numbering.local)
 
     def assemble(self) -> Array:
         """Return the local entries."""
         if self.pattern:
             return self.pattern.assemble(self._compiled)
-        entries = np.zeros(self._size)
-        if self._compiled is not None:
-            fem.assemble_vector(entries, self._compiled)
+        entries = np.zeros(self.numbering.local)
+        if self._compiled and not self._places:
+            fem.assemble_vector(entries, self._compiled[0])
+        for compiled, (rows,) in zip(self._compiled, self._places):
+            block = np.zeros(len(rows))
+            fem.assemble_vector(block, compiled)
+            entries[rows] += block
         return entries
 
 
@@ -108,16 +101,16 @@ class Patches:
             feature: The feature's number.
         """
         bs = local.space.dofmap.index_map_bs
-        pieces = []
+        found = []
         for cells, owner in self._coloured(local):
             separated.select(feature, cells)
             entries = local.assemble()
             places = np.flatnonzero(entries).astype(np.int32)
-            pieces.append((entries[places], places, owner[local.rows[places] // bs]))
+            found.append((entries[places], places, owner[local.rows[places] // bs]))
         shape = len(local.rows), self.count
-        if not pieces:
+        if not found:
             return sparse.csc_array(shape)
-        values, places, patches = map(np.concatenate, zip(*pieces))
+        values, places, patches = map(np.concatenate, zip(*found))
         return sparse.csc_array((values, (places, patches)), shape=shape)
 
     def _coloured(self, local: LocalForm) -> list[tuple[Array, Array]]:
@@ -156,9 +149,8 @@ class _CellMatrices:
         )
         broken, bs = fem.functionspace(space.mesh, twin), space.dofmap.bs
         arguments = ufl.TestFunction(broken), ufl.TrialFunction(broken)
-        self._form = LocalForm(
-            ufl.replace(local.form, dict(zip(local.form.arguments(), arguments))), broken
-        )
+        form = ufl.replace(local.form, dict(zip(local.form.arguments(), arguments)))
+        self._form = LocalForm(form, Numbering([broken]), local.compiler)
         assert self._form.pattern is not None
         own, joined = (
             (bs * s.dofmap.list[:, :, None] + np.arange(bs)).reshape(len(s.dofmap.list), -1)
@@ -215,7 +207,7 @@ class MappedForm:
                 self._terms.append((feature, local.assemble()))
         self._arrays = [values_of(coefficient) for coefficient, _ in variables.components]
         self._places = [
-            i + component_count(c) * c.function_space.dofmap.list[:, 0].astype(np.intp)
+            component_space(c.function_space, i).dofmap.list[:, 0].astype(np.intp)
             if isinstance(c, fem.Function)
             else i
             for c, i in variables.components

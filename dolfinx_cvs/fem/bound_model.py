@@ -64,7 +64,7 @@ class BoundModel(Model):
 
     def review(self) -> Review:
         """Say what the fields are like on this mesh, and if starting values have changed."""
-        review = Review(warnings=list(self._starting_values.warnings))
+        review = Review(warnings=self._starting_values.warnings())
         for slot in self._binding.slots:
             if slot.is_field:
                 review_field(slot, self._binding.place(slot.coefficient), review)

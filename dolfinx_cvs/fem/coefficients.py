@@ -8,16 +8,32 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cvs._typing import Array, Comm
-from dolfinx_cvs.inputs.arguments import shown
+from dolfinx_cvs.inputs.arguments import is_list, shown
 
 
 def values_of(coefficient: Any) -> Array:
     """Return a writable view of the local values of a ``Function``, a ``Constant`` or an array."""
     if isinstance(coefficient, np.ndarray):
         return np.atleast_1d(coefficient)
-    # The value of a Dirichlet condition is the compiled object, without its Python class.
-    is_function = isinstance(coefficient, fem.Function) or "Function" in type(coefficient).__name__
-    return np.asarray(coefficient.x.array if is_function else coefficient.value.reshape(-1))
+    values = coefficient.x.array if is_function(coefficient) else coefficient.value.reshape(-1)
+    return np.asarray(values)
+
+
+def is_function(coefficient: Any) -> bool:
+    """Tell a ``Function``, also the compiled one that a Dirichlet condition has as its value."""
+    return isinstance(coefficient, fem.Function) or "Function" in type(coefficient).__name__
+
+
+def checked_state(reset: Any) -> list[Any]:
+    """Return the argument ``reset`` as a list."""
+    kinds = fem.Function | fem.Constant | np.ndarray
+    state = [reset] if isinstance(reset, kinds) else list(reset) if is_list(reset) else [reset]
+    for item in (item for item in state if not isinstance(item, kinds)):
+        raise TypeError(
+            f"reset takes Functions, Constants and NumPy arrays, not {shown(item)}; "
+            "set a plain number at the start of the function"
+        )
+    return state
 
 
 def component_count(coefficient: Any) -> int:
@@ -38,6 +54,9 @@ def describe(coefficient: Any) -> str:
         return f"an array of shape {coefficient.shape}"
     if isinstance(coefficient, fem.Constant):
         return f"the Constant with value {shown(coefficient.value)}"
+    if not isinstance(coefficient, fem.Function):  # the compiled value of a Dirichlet condition
+        name = getattr(coefficient, "name", "f")
+        return "an unnamed Dirichlet value" if name == "f" else f"the Dirichlet Function {name!r}"
     if coefficient.name != "f":
         return f"the Function {coefficient.name!r}"
     element = coefficient.ufl_element()
@@ -46,9 +65,15 @@ def describe(coefficient: Any) -> str:
     return f"an unnamed Function ({kind}{shape})"
 
 
+def is_part_of(candidate: Any, u: Any) -> bool:
+    """Tell whether two Functions share their values, as ``u.sub(0)`` and ``u`` do."""
+    are_functions = isinstance(candidate, fem.Function) and isinstance(u, fem.Function)
+    return are_functions and candidate._cpp_object.x is u._cpp_object.x
+
+
 def is_among(coefficient: Any, others: Iterable[Any]) -> bool:
-    """Tell whether an object is one of some others; UFL gives ``==`` another meaning."""
-    return any(coefficient is other for other in others)
+    """Tell whether an object is one of some others, or shares its values with one."""
+    return any(coefficient is other or is_part_of(coefficient, other) for other in others)
 
 
 class Snapshot:
@@ -89,19 +114,28 @@ class StartingValues:
         guess: What is put back too, but decides only where an iteration starts.
 
     Attributes:
-        warnings: Whether the user had changed the state when the last run began.
+        edited: What of the state the user had changed when the last run began.
     """
 
     def __init__(self, state: Sequence[Any], comm: Comm, guess: Sequence[Any] = ()) -> None:
         self._state, self._comm = list(state), comm
         self._first = Snapshot.of([*state, *guess])
         self._as_left = Snapshot.of(state)
-        self.warnings: list[str] = []
+        self.edited: list[Any] = []
 
     @property
     def values(self) -> list[Array]:
         """The values."""
         return self._first.values
+
+    def warnings(self, among: Sequence[Any] | None = None) -> list[str]:
+        """Say which edits samples ignore, of all the state or of some."""
+        return [
+            f"{describe(item)} has changed since the model was made, but every sample starts from "
+            "its values as they were then; make the model anew to start from the present ones"
+            for item in self.edited
+            if among is None or is_among(item, among)
+        ]
 
     def restore(self) -> None:
         """Put the values back."""
@@ -115,9 +149,8 @@ class StartingValues:
     def during_run(self) -> Iterator[None]:
         """Look for changes by the user, before a run that will put the present values back."""
         as_left = self._as_left
-        self.warnings = [
-            f"{describe(item)} has changed since the model was made, but every sample starts from "
-            "its values as they were then; make the model anew to start from the present ones"
+        self.edited = [
+            item
             for item, since_made, since_left in zip(
                 self._state, self._first.changes(), as_left.changes()
             )

@@ -18,7 +18,7 @@ def refusing_compiled(constructor: Callable[P, None]) -> Callable[P, None]:
     @wraps(constructor)
     def checked(*arguments: P.args, **keywords: P.kwargs) -> None:
         given = dict(zip(positional, arguments)) | keywords
-        for name in ("a", "L", "F", "J"):
+        for name in ("a", "L", "F", "J", "P"):
             _refuse(name, given.get(name))
         constructor(*arguments, **keywords)
 

@@ -15,6 +15,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.binding import Binding
+from dolfinx_cvs.fem.boundary_derivatives import BoundaryDerivatives
 from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.lagrangian import Lagrangian
 from dolfinx_cvs.fem.outputs.collection import Outputs
@@ -54,10 +55,11 @@ class FormDerivatives:
         self.binding, self.solve, self._solver, self._outputs = binding, solve, solver, outputs
         self.shape, self._size, self._dimension = outputs.shape, outputs.size, binding.dimension
         self.functionals, self.rows, self.others = outputs.by_kind(solver.unknowns)
-        self._u, self._comm = solver.unknowns.function, binding.comm
+        self._unknowns, self._comm = solver.unknowns, binding.comm
         self._slots, self._coefficients = binding.slots, binding.coefficients
         self._slopes = [slot.input.marginal.derivatives() for slot in self._slots]
         self._sources = [solver.constraints.sources(c) for c in self._coefficients]
+        self._computed = BoundaryDerivatives(binding, solver.constraints)
         self._lagrangian = Lagrangian(
             solver.residual(), list(self.functionals.values()), solver.unknowns, self._coefficients
         )
@@ -66,7 +68,7 @@ class FormDerivatives:
         self._solved_at, self._adjoint_of = -1, np.empty(0)
         self.at_nominal()
         self.value = outputs.evaluate()
-        self.solution = self._u.x.array.copy()
+        self.solution = self._unknowns.values.copy()
 
     def at_nominal(self) -> LinearSystem:
         """Return the nominal system, restoring it if the model has had any other draw since."""
@@ -101,14 +103,14 @@ class FormDerivatives:
         system, (kind, weights), found = self.at_nominal(), task, list[Any]()
         if kind == "tangents":
             for direction in items:
-                boundary = self._set_direction(self._direction(direction, 1))
+                boundary = self._set_direction(direction, 1)
                 found.append(boundary + system.solve(-self._lagrangian.residual_slope.assemble()))
             return found
         if not np.array_equal(weights, self._adjoint_of):
             self.adjoint(weights)
         self._lagrangian.set_order(2)
         for direction, tangent in items:
-            self._set_direction(self._direction(direction, 1), tangent)
+            self._set_direction(direction, 1, tangent)
             if kind == "hessian":
                 in_u, duals = self._lagrangian.gradients()
                 found.append((in_u, self._chain(duals)))
@@ -136,9 +138,9 @@ class FormDerivatives:
     def curvature(self, i: int) -> Array:
         """Return the second derivative of the solution along one direction."""
         direction, tangent, system = self._rows[i], self.tangents[i], self.at_nominal()
-        boundary = self._set_direction(self._direction(direction, 2))
+        boundary = self._set_direction(direction, 2)
         load = self._lagrangian.residual_slope.assemble()
-        self._set_direction(self._direction(direction, 1), tangent)
+        self._set_direction(direction, 1, tangent)
         return boundary + system.solve(-load - self._lagrangian.residual_curvature.assemble())
 
     def adjoint(self, weights: Array) -> tuple[Array, list[Array]]:
@@ -150,15 +152,16 @@ class FormDerivatives:
         system = self.at_nominal()
         lagrangian, of_functionals = self._lagrangian, weights[list(self.functionals)]
         self._adjoint_of = weights
-        self._set_direction([0 * values_of(c) for c in self._coefficients])
+        self._set_direction(np.zeros(self._dimension), 1)
         lagrangian.set_order(1)
         lagrangian.set_adjoint(0.0, of_functionals)
         pointwise = self.rows.T @ weights
         adjoint = system.solve(lagrangian.gradient_in_solution() + pointwise, transpose=True)
         lagrangian.set_adjoint(adjoint, of_functionals)
         in_u, duals = lagrangian.gradients()
+        self._reactions = in_u + pointwise
         for dual, (dofs, entries) in zip(duals, self._sources):
-            np.add.at(dual, entries, (in_u + pointwise)[dofs])
+            np.add.at(dual, entries, self._reactions[dofs])
         return adjoint, duals
 
     @cached_property
@@ -170,6 +173,7 @@ class FormDerivatives:
             gradient[:], by_adjoint = self.rows @ self._all_tangents.T, self.functionals
         for output in by_adjoint:
             gradient[output] = self._chain(self.adjoint(self._unit(output))[1])
+            gradient[output] += self._computed.gradient(self._reactions)
         gradient = summed(self._comm, gradient)
         if self.others:
             gradient[self.others] = self.along_tangents(self._outputs.evaluate)[self.others]
@@ -193,8 +197,7 @@ class FormDerivatives:
         nominal = np.zeros(self._dimension)
         for draw in (*self.binding.inputs.without_remainders(theta), nominal):
             self.binding.assign(draw)
-            self._u.x.array[:] = self.solution + draw @ tangents
-            self._solver.unknowns.to_parts()
+            self._unknowns.set(self.solution + draw @ tangents)
             if draw is not nominal:
                 found.append(read())
         self._solved_at = self.binding.assignments
@@ -208,7 +211,8 @@ class FormDerivatives:
 
     def _hessian(self, output: int) -> Array:
         rows, tangents, weights = self._rows, self.tangents, self._unit(output)
-        duals, hessian = self.adjoint(weights)[1], np.zeros((len(rows),) * 2)
+        duals = self.adjoint(weights)[1]
+        hessian = self._computed.hessian(self._reactions, rows)
         for slot, (_, second) in zip(self._slots, self._slopes):
             curvature = second * slot.project(duals[self.binding.place(slot.coefficient)])
             modes = slot.modes @ rows[:, slot.variables].T
@@ -232,12 +236,14 @@ class FormDerivatives:
                 )
         return direction
 
-    def _set_direction(self, direction: list[Array], tangent: Array | None = None) -> Array:
-        """Set the direction of the forms; that of ``u`` is by default its Dirichlet part."""
+    def _set_direction(self, along: Array, order: int, tangent: Array | None = None) -> Array:
+        """Give the forms such a derivative; that of ``u`` is by default its Dirichlet part."""
+        direction = self._direction(along, order)
         if tangent is None:
-            tangent = np.zeros(len(self._u.x.array))
+            tangent = np.zeros(len(self._unknowns.values))
             for change, (dofs, entries) in zip(direction, self._sources):
                 tangent[dofs] = change[entries]
+            tangent[self._computed.dofs] = self._computed.along(along, order)
         self._lagrangian.set_direction(tangent, direction)
         return tangent
 

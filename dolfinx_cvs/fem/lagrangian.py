@@ -14,12 +14,14 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from ufl.algorithms.check_arities import ArityMismatch
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
 from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.coefficients import values_of
+from dolfinx_cvs.fem.numbering import Numbering
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.models.errors import NotDifferentiableError
 
@@ -56,28 +58,24 @@ class Lagrangian:
         unknowns: Unknowns,
         coefficients: list[Any],
     ) -> None:
-        self._u, self._coefficients = unknowns.function, coefficients
-        u, mesh = self._u, self._u.function_space.mesh
+        self._unknowns, self._coefficients = unknowns, coefficients
         functions = [c for c in coefficients if isinstance(c, fem.Function)]
         constants = [c for c in coefficients if isinstance(c, fem.Constant)]
-        # UFL differentiates in functions only, so one function stands in for all constants.
-        replacements = {}
-        self._stand_ins = list(functions)
-        if constants:
-            count = sum(len(values_of(c)) for c in constants)
-            packed = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (count,))))
-            components = iter(range(count))
-            for c in constants:
-                replacements[c] = _tensor(c.ufl_shape, lambda: packed[next(components)])
-            self._stand_ins.append(packed)
         self._order = np.argsort([isinstance(c, fem.Constant) for c in coefficients], kind="stable")
         self._function_count = len(functions)
+        # UFL differentiates in functions only, so on each mesh one stands in for all constants.
+        self._stand_ins, replacements = list(functions), {}
+        integrals = forms.total([residual, *functionals]).integrals() if constants else ()
+        for domain in dict.fromkeys(integral.ufl_domain() for integral in integrals):
+            packed, replacements[domain] = _packed(constants, Mesh(domain.ufl_cargo(), domain))
+            self._stand_ins.append(packed)
 
-        self._variables = [u, *self._stand_ins]
-        self._directions = [fem.Function(x.function_space) for x in self._variables]
-        self._adjoint = fem.Function(u.function_space)
-        self._weights = fem.Constant(mesh, np.zeros(max(len(functionals), 1)))
-        self._switch = fem.Constant(mesh, 1.0)
+        self._adjoint, self._solution_direction, self._directions = (
+            [fem.Function(f.function_space) for f in group]
+            for group in (unknowns.functions, unknowns.functions, self._stand_ins)
+        )
+        self._weights = fem.Constant(unknowns.mesh, np.zeros(max(len(functionals), 1)))
+        self._switch = fem.Constant(unknowns.mesh, 1.0)
 
         residual = forms.without_constants(residual, replacements)
         outputs = [
@@ -86,7 +84,7 @@ class Lagrangian:
         ]
         lagrangian = forms.total(
             [_weighted(self._weights[o], form) for o, form in enumerate(outputs)]
-            + [-ufl.replace(residual, {residual.arguments()[0]: self._adjoint})]
+            + [-forms.acting_on(residual, 0, self._adjoint)]
         )
         # One set of forms gives the gradient (switch on) or the Hessian's action (switch off).
         self._both = forms.total([_weighted(self._switch, lagrangian), self._along(lagrangian)])
@@ -98,12 +96,12 @@ class Lagrangian:
 
     def set_direction(self, of_solution: Array, of_coefficients: list[Array]) -> None:
         """Set the direction of the directional derivatives."""
-        self._directions[0].x.array[:] = of_solution
-        self._write(self._directions[1:], of_coefficients)
+        self._unknowns.numbering.write(of_solution, self._solution_direction)
+        self._write(self._directions, of_coefficients)
 
     def set_adjoint(self, adjoint: Array | float, weights: Array) -> None:
         """Set the adjoint solution, and the weight of each functional."""
-        self._adjoint.x.array[:] = adjoint
+        self._unknowns.numbering.write(adjoint, self._adjoint)
         self._weights.value[: len(weights)] = weights
 
     def set_order(self, order: int) -> None:
@@ -117,45 +115,56 @@ class Lagrangian:
     def gradients(self) -> tuple[Array, list[Array]]:
         """Return the local gradients in ``u`` and in each coefficient."""
         in_u, *ordered = (form.assemble() for form in self._gradients)
-        if sizes := [
-            len(values_of(self._coefficients[p])) for p in self._order[self._function_count :]
-        ]:
-            packed = ordered.pop().reshape(-1, sum(sizes)).sum(axis=0)
-            ordered += np.split(packed, np.cumsum(sizes)[:-1])
+        ordered, by_mesh = ordered[: self._function_count], ordered[self._function_count :]
+        if by_mesh:
+            constants = (self._coefficients[p] for p in self._order[self._function_count :])
+            ends = np.cumsum([len(values_of(c)) for c in constants])
+            packed = np.concatenate(by_mesh).reshape(-1, ends[-1]).sum(axis=0)
+            ordered += np.split(packed, ends[:-1])
         return in_u, [ordered[i] for i in np.argsort(self._order)]
 
     @cached_property
     @_symbolically()
     def residual_slope(self) -> LocalForm:
         """The residual's derivative along the direction."""
-        return LocalForm(self._first, self._u.function_space)
+        return self._unknowns.local_form(self._first)
 
     @cached_property
     @_symbolically()
     def residual_curvature(self) -> LocalForm:
         """Its second derivative."""
-        return LocalForm(self._along(self._first), self._u.function_space)
+        return self._unknowns.local_form(self._along(self._first))
 
     @cached_property
     @_symbolically()
     def _gradients(self) -> list[LocalForm]:
-        return [
-            LocalForm(forms.derivative(self._both, x), x.function_space) for x in self._variables
+        unknowns, compiler = self._unknowns, self._unknowns.compiler.for_own_forms()
+        return [unknowns.local_form(unknowns.derivative(self._both, 0))] + [
+            LocalForm(forms.derivative(self._both, f), Numbering([f.function_space]), compiler)
+            for f in self._stand_ins
         ]
 
     def _along(self, form: ufl.Form) -> ufl.Form:
-        return forms.total(
-            forms.derivative(form, *pair) for pair in zip(self._variables, self._directions)
-        )
+        variables = *self._unknowns.functions, *self._stand_ins
+        directions = *self._solution_direction, *self._directions
+        return forms.total(forms.derivative(form, *pair) for pair in zip(variables, directions))
 
     def _write(self, targets: list[fem.Function], values: list[Array]) -> None:
         """Copy values by coefficient into functions laid out like the stand-ins."""
         ordered = [values[place] for place in self._order]
         for target, array in zip(targets, ordered[: self._function_count]):
             target.x.array[:] = array
-        if constants := ordered[self._function_count :]:
-            packed = np.concatenate(constants)
-            targets[-1].x.array.reshape(-1, len(packed))[:] = packed
+        for target in targets[self._function_count :]:
+            packed = np.concatenate(ordered[self._function_count :])
+            target.x.array.reshape(-1, len(packed))[:] = packed
+
+
+def _packed(constants: list[fem.Constant], mesh: Any) -> tuple[fem.Function, dict[Any, Any]]:
+    """Return a Function with the components of all constants, and the part that is each."""
+    count = sum(len(values_of(c)) for c in constants)
+    packed = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (count,))))
+    components = iter(range(count))
+    return packed, {c: _tensor(c.ufl_shape, lambda: packed[next(components)]) for c in constants}
 
 
 def _weighted(weight: Any, form: ufl.Form) -> ufl.Form:

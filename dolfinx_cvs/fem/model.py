@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from typing import Any, Self
 
 import numpy as np
@@ -14,11 +16,20 @@ from petsc4py import PETSc
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.bound_model import BoundModel
-from dolfinx_cvs.fem.coefficients import Snapshot, describe, is_among, values_of
+from dolfinx_cvs.fem.coefficients import (
+    Snapshot,
+    checked_state,
+    describe,
+    is_among,
+    is_function,
+    values_of,
+)
 from dolfinx_cvs.fem.derivatives import FormDerivatives
 from dolfinx_cvs.fem.forms import has_branches, inputs_of, signature_of
+from dolfinx_cvs.fem.history_checks import never_updated, read_in_doubt
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
+from dolfinx_cvs.fem.update_checks import UpdateFindings, check_update
 from dolfinx_cvs.inputs.arguments import check_numbers
 from dolfinx_cvs.models.capabilities import Differentiable
 from dolfinx_cvs.models.errors import NotDifferentiableError, ShapeError
@@ -39,6 +50,9 @@ class FiniteElementModel(BoundModel, Differentiable):
         every_step: Whether the outputs are read after every step.
         name: What reports call the model.
         cost: The cost of one sample; measured if ``None``.
+        read_history: Which history the outputs read, likewise.
+        reset: What else the solver's ``update`` changes, likewise.
+        check: Whether to make trial solves that check ``update``.
 
     Attributes:
         u: The user's solution: a Function, or a list of them for blocks.
@@ -55,6 +69,9 @@ class FiniteElementModel(BoundModel, Differentiable):
         every_step: bool = False,
         name: str | None = None,
         cost: float | None = None,
+        read_history: Any = None,
+        reset: Any = (),
+        check: bool = True,
     ) -> None:
         unknowns, stepping = solver.unknowns, solver.stepping
         # PETSc only queues the objects of dropped models, each of which holds a communicator.
@@ -64,12 +81,16 @@ class FiniteElementModel(BoundModel, Differentiable):
             self._outputs = Outputs.bind(
                 output, unknowns, len(stepping.steps) if every_step else None
             )
+            self._outputs.read_history(read_history, stepping.advanced)
             forms = [source for source in self._sources() if isinstance(source, ufl.Form)]
-            binding = Binding(parameters, unknowns.space.mesh, forms)
+            wholes = [*inputs_of(self._sources()), *stepping.history]
+            binding = Binding(parameters, unknowns, forms, wholes)
         super().__init__(binding, stepping.starting_values, name, cost)
-        stepping.watch([*inputs_of(self._sources()), *solver.constraints.value_holders])
+        self._watch(checked_state(reset), check)
+        self._findings = None if check and stepping.update else UpdateFindings()
+        self._check_dirichlet_values()
         self._unused = self._check_parameters()
-        self._geometry = Snapshot([(unknowns.space.mesh.geometry.x, slice(None))])
+        self._geometry = Snapshot([(unknowns.mesh.geometry.x, slice(None))])
         self._selected = {}
         self.may_jump = stepping.has_update or has_branches(self._sources())
         self._check_outputs()
@@ -106,8 +127,25 @@ class FiniteElementModel(BoundModel, Differentiable):
         return np.array([self._respond(draw) for draw in theta]).reshape(-1, *self._outputs.shape)
 
     def prepare(self) -> None:
-        """Set the solver up, unless it is and nothing has changed since. Collective."""
+        """Set the solver up, unless nothing has changed, and check ``update`` once. Collective."""
         self._solver.prepare(self._context)
+        if self._findings is None:
+            self._findings = check_update(self._respond, self._solver, self._binding, self.name)
+
+    @contextmanager
+    def restore_on_exit(self) -> Iterator[None]:
+        """Put back all that ``update`` may write to as well."""
+        update = self._solver.stepping.update
+        with super().restore_on_exit(), update.starting_values.during_run():
+            before = Snapshot.of(update.watched)
+            try:
+                yield
+            finally:
+                before.restore()
+
+    def events(self) -> Counter[str]:
+        """Return the solver's counts."""
+        return self._solver.events.copy()
 
     def close(self) -> None:
         """Free the PETSc objects now. Collective; the model sets them up again if it is used."""
@@ -147,7 +185,8 @@ class FiniteElementModel(BoundModel, Differentiable):
             self._outputs.named_shapes(),
         ]
         equations += [np.array(stepping.steps, dtype=float), self._outputs.needs_all_steps]
-        data = [solver.unknowns.space.mesh.geometry.dofmaps[0], *solver.definition()]
+        equations += self._outputs.new_history_readers
+        data = [solver.unknowns.mesh.geometry.dofmaps[0], *solver.definition()]
         data += [*self._fixed_values().values, *self._binding.definition()]
         data += self._starting_values.values
         data += [part for reading in self._outputs.readings for part in reading.definition()]
@@ -164,11 +203,20 @@ class FiniteElementModel(BoundModel, Differentiable):
         review = super().review()
         review.notes += self._solver.remarks.notes
         review.warnings += self._solver.remarks.warnings + self._solver.stepping.warnings
-        review.warnings += self._unused
+        review.warnings += self._unused + self._warnings_about_state()
         functions = [c for c in self._held_fixed() if isinstance(c, fem.Function)]
-        review.held_fixed = [function.name for function in functions]
-        if functions:
-            review.notes.append(f"held fixed in all samples: {', '.join(map(describe, functions))}")
+        values = filter(is_function, self._fixed_boundary_values(functions))
+        boundary = list({id(value): value for value in values}.values())
+        review.held_fixed = [function.name for function in (*functions, *boundary)]
+        if review.held_fixed:
+            names = ", ".join(map(describe, (*functions, *boundary)))
+            review.notes.append(f"held fixed in all samples: {names}")
+        if boundary and not self._parameters_reach_solution():
+            review.warnings.append(
+                f"no parameter changes the solution, and {describe(boundary[0])} is the same in "
+                "all samples. If it was interpolated from a parameter, give its expression in "
+                "dirichlet_values="
+            )
         for function in self._detached(functions):
             review.warnings.append(
                 f"an output reads {describe(function)}, which is the same in all samples, and not "
@@ -187,7 +235,8 @@ class FiniteElementModel(BoundModel, Differentiable):
         return Context(self._binding, self._outputs.evaluate, self._fixed_values)
 
     def _respond(self, theta: Array, exact: bool = False) -> Array:
-        return self._outputs.collect(self._steps(theta, exact))
+        update = self._solver.stepping.update
+        return update.confirmed(lambda: self._outputs.collect(self._steps(theta, exact)))
 
     def _steps(self, theta: Array, exact: bool = True) -> Iterator[bool]:
         self._solver.reset()
@@ -195,14 +244,50 @@ class FiniteElementModel(BoundModel, Differentiable):
         return self._solver.solve(self._context, None if exact else theta)
 
     def _equations(self) -> list[Any]:
-        return [*self._solver.forms, *self._solver.stepping.expressions]
+        solver = self._solver
+        return [*solver.forms, *solver.stepping.expressions, *solver.constraints.expressions]
 
     def _sources(self) -> list[Any]:
         return [*self._equations(), *self._outputs.sources]
 
     def _changed(self) -> list[Any]:
-        unknowns = self._solver.unknowns
-        return [unknowns.function, *unknowns.parts, *self._solver.stepping.state()]
+        solver = self._solver
+        solution = *solver.unknowns.functions, *solver.unknowns.parts
+        return [*solution, *solver.stepping.state(), *solver.constraints.computed]
+
+    def _watch(self, listed: list[Any], check: bool) -> None:
+        """Name all that the user's ``update`` might write to."""
+        solver, stepping = self._solver, self._solver.stepping
+        if listed and not stepping.update:
+            raise ValueError("reset is for what an update function changes, and there is none")
+        ours = [*stepping.history, stepping.load, *solver.constraints.computed]
+        inputs = inputs_of([*self._sources(), *solver.all_forms])
+        inputs += [item for item in listed if not is_among(item, inputs)]
+        candidates = [c for c in inputs if not (solver.unknowns.includes(c) or is_among(c, ours))]
+        candidates += solver.constraints.value_holders_besides([*candidates, *ours])
+        # An iteration has its own first guess. Any other solver leaves the last sample's solution.
+        stepping.update.watch(candidates, [] if solver.iterates else solver.unknowns.parts, check)
+
+    def _warnings_about_state(self) -> list[str]:
+        solver, stepping, findings = self._solver, self._solver.stepping, self._findings
+        warnings = read_in_doubt(self._outputs.sources_of_unstated, stepping, solver.unknowns)
+        warnings += never_updated(stepping, self._held_fixed(), solver.forms)
+        if findings is not None and findings.overwritten is not None:
+            read = [c for c in stepping.update.written() if not is_among(c, findings.overwritten)]
+            warnings += stepping.update.starting_values.warnings(among=read)
+        return warnings + (findings.warnings if findings else [])
+
+    def _parameters_reach_solution(self) -> bool:
+        solver, inputs = self._solver, inputs_of(self._equations())
+        return solver.stepping.has_update or any(
+            is_among(c, [*inputs, *solver.stepping.history]) or solver.constraints.uses(c)
+            for c in self._binding.coefficients
+        )
+
+    def _fixed_boundary_values(self, besides: Sequence[Any] = ()) -> list[Any]:
+        """Return the compiled values of Dirichlet conditions that no sample changes."""
+        changing = [*self._binding.coefficients, *self._changed(), *besides]
+        return self._solver.constraints.value_holders_besides(changing)
 
     def _held_fixed(self) -> list[Any]:
         """Return the coefficients that are the same in every sample."""
@@ -211,12 +296,9 @@ class FiniteElementModel(BoundModel, Differentiable):
         return [c for c in inputs_of(self._sources()) if not (includes(c) or is_among(c, changing))]
 
     def _fixed_values(self) -> Snapshot:
-        boundary = self._solver.constraints.value_holders_besides(
-            [*self._binding.coefficients, *self._changed()]
-        )
         arrays = [
-            *map(values_of, self._held_fixed() + boundary),
-            self._solver.unknowns.space.mesh.geometry.x,
+            *map(values_of, self._held_fixed() + self._fixed_boundary_values()),
+            self._solver.unknowns.mesh.geometry.x,
         ]
         state = [values_of(c) for c in self._solver.stepping.history]
         untouched = [
@@ -266,6 +348,16 @@ class FiniteElementModel(BoundModel, Differentiable):
             if not stepping.history:
                 raise ValueError(warnings[0])
         return warnings
+
+    def _check_dirichlet_values(self) -> None:
+        """Refuse a computed Dirichlet Function that has another job: only its boundary is set."""
+        others = [*inputs_of(self._sources()), *self._binding.coefficients]
+        for function in self._solver.constraints.computed:
+            if is_among(function, [*others, *self._solver.stepping.history]):
+                raise ValueError(
+                    f"{describe(function)} is in dirichlet_values, so it can serve Dirichlet "
+                    "conditions only; elsewhere write its expression"
+                )
 
     def _check_outputs(self) -> None:
         """Refuse values at points, fields and extremes that nothing can change."""

@@ -7,12 +7,14 @@ from typing import Any
 
 from dolfinx import fem
 
+from dolfinx_cvs.fem.binding.laws import whole_functions
 from dolfinx_cvs.fem.compiled import refusing_compiled
+from dolfinx_cvs.fem.jit import Compiler
 from dolfinx_cvs.fem.model import FiniteElementModel
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.newton import NewtonSolver
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
-from dolfinx_cvs.fem.solvers.petsc import checked_options
+from dolfinx_cvs.fem.solvers.options import UserOptions
 from dolfinx_cvs.fem.solvers.stepping import Stepping
 from dolfinx_cvs.fem.unknowns import Unknowns
 
@@ -30,7 +32,8 @@ class NonlinearModel(FiniteElementModel):
         parameters: As for :class:`LinearModel`.
         bcs: The Dirichlet conditions.
         J: The Jacobian, or its rows of blocks; by default the derivative of ``F``.
-        petsc_options: Options for the SNES. The default is Newton's method with a direct solver.
+        petsc_options: Options for the SNES, which mean what they mean in PETSc; only ``snes_rtol``
+            and ``snes_stol`` default to 1e-10. The default is Newton's method with a direct solver.
             For a displacement, multigrid is given the rigid-body modes.
         load_steps: A ``Constant`` and the values it takes in turn.
         history: Maps each history ``Function`` to the ``Function`` or UFL expression whose value
@@ -43,6 +46,18 @@ class NonlinearModel(FiniteElementModel):
         initial: As for :class:`LinearModel`.
         nullspace: The ``PETSc.NullSpace`` of changes to ``u`` that leave ``F`` as it is. The
             solution's part in it stays that of the first guess.
+        P: As for :class:`LinearModel`.
+        kind: As for :class:`LinearModel`.
+        petsc_options_prefix: As for :class:`LinearModel`.
+        form_compiler_options: As for :class:`LinearModel`.
+        jit_options: As for :class:`LinearModel`.
+        entity_maps: As for :class:`LinearModel`.
+        dirichlet_values: As for :class:`LinearModel`.
+        read_history: As for :class:`LinearModel`.
+        reset: As for :class:`LinearModel`.
+        check: As for :class:`LinearModel`.
+        recover: Whether to try again when a step fails: without the line search, unless you have
+            chosen one, and then in smaller parts. The result notes how often that was needed.
 
     Examples:
         With the bar of :class:`~dolfinx_cvs.LinearModel`:
@@ -74,17 +89,34 @@ class NonlinearModel(FiniteElementModel):
         cost: float | None = None,
         initial: Mapping[fem.Function, Any] | None = None,
         nullspace: Any = None,
+        P: Any = None,
+        kind: Any = None,
+        petsc_options_prefix: str | None = None,
+        form_compiler_options: Mapping[str, Any] | None = None,
+        jit_options: Mapping[str, Any] | None = None,
+        entity_maps: Sequence[Any] | None = None,
+        dirichlet_values: Mapping[fem.Function, Any] | None = None,
+        read_history: str | Mapping[str, str] | None = None,
+        reset: Sequence[Any] = (),
+        check: bool = True,
+        recover: bool = True,
     ) -> None:
-        unknowns = Unknowns(u)
+        compiler = Compiler(entity_maps, form_compiler_options, jit_options)
+        unknowns = Unknowns(u, compiler, whole_functions(parameters, history))
         forms = unknowns.joined("F", F, 1), None if J is None else unknowns.joined("J", J, 2)
-        constraints = Constraints(bcs, unknowns)
+        preconditioner = None if P is None else unknowns.joined("P", P, 2)
+        constraints = Constraints(bcs, unknowns, dirichlet_values)
         stepping = Stepping(unknowns, load_steps, history, initial, update, is_guess=True)
         null_space = (
             None if nullspace is None else NullSpace(nullspace, unknowns, constraints.fixed)
         )
-        options = checked_options(petsc_options)
-        solver = NewtonSolver(*forms, unknowns, constraints, stepping, options, null_space)
-        super().__init__(solver, output, parameters, every_step, name, cost)
+        options = UserOptions(petsc_options, petsc_options_prefix, kind)
+        solver = NewtonSolver(
+            *forms, preconditioner, unknowns, constraints, stepping, options, null_space, recover
+        )
+        super().__init__(
+            solver, output, parameters, every_step, name, cost, read_history, reset, check
+        )
 
     @property
     def residual_norms(self) -> list[list[float]]:

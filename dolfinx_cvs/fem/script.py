@@ -16,10 +16,10 @@ from dolfinx import fem
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.bound_model import BoundModel
-from dolfinx_cvs.fem.coefficients import StartingValues, describe
+from dolfinx_cvs.fem.coefficients import StartingValues, checked_state, describe
 from dolfinx_cvs.fem.outputs.returned import ReturnedOutputs
 from dolfinx_cvs.fem.trial_calls import check_script
-from dolfinx_cvs.inputs.arguments import is_list, shown
+from dolfinx_cvs.inputs.arguments import shown
 from dolfinx_cvs.models.fingerprint import Fingerprint, digest, fingerprint_of
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.runtime.interrupts import Interrupts
@@ -79,13 +79,7 @@ class ScriptModel(BoundModel):
     ) -> None:
         if not callable(run):
             raise TypeError(f"run must be a function of no arguments, not {shown(run)}")
-        kinds = fem.Function | fem.Constant | np.ndarray
-        state = [reset] if isinstance(reset, kinds) else list(reset) if is_list(reset) else [reset]
-        for item in (item for item in state if not isinstance(item, kinds)):
-            raise TypeError(
-                f"reset takes Functions, Constants and NumPy arrays, not {shown(item)}; "
-                "set a plain number at the start of the function"
-            )
+        state = checked_state(reset)
         with one_blas_thread():
             binding = Binding(parameters)
         name = name or getattr(run, "__name__", "script").replace("<lambda>", "script")

@@ -18,6 +18,7 @@ from ufl import classes as nodes
 from ufl.algorithms import extract_type
 
 from dolfinx_cvs.fem.coefficients import is_among, values_of
+from dolfinx_cvs.fem.components import first_equal_components
 from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.inputs.features import ONE, OPERATIONS, Feature, variables_in
 from dolfinx_cvs.models.errors import NotReducibleError
@@ -49,17 +50,15 @@ class Variables:
         self.components = [
             (coefficient, i)
             for coefficient in (*coefficients, *stepped)
-            for i in range(int(np.prod(coefficient.ufl_shape)))
+            for i in sorted(set(first_equal_components(coefficient)))
         ]
 
     def index(self, coefficient: Any, component: int = 0, stepped: bool = False) -> int | None:
         """Return a component's number, or ``None`` unless it is uncertain or may be stepped."""
         if not stepped and is_among(coefficient, self._stepped):
             return None
-        matches = (
-            k for k, (c, i) in enumerate(self.components) if c is coefficient and i == component
-        )
-        return next(matches, None)
+        own = {i: k for k, (c, i) in enumerate(self.components) if c is coefficient}
+        return own[first_equal_components(coefficient)[component]] if own else None
 
     def is_spatial(self, feature: Feature) -> bool:
         """Tell whether a feature depends on a ``Function``."""
@@ -72,7 +71,8 @@ class SeparatedForm:
     Attributes:
         features: The features.
         weights: The piecewise constant function with one component for each.
-        form: The form, which is linear in ``weights``.
+        vertex_weights: Its continuous twin for integrals over vertices, if there are any.
+        form: The form, which is linear in those two.
     """
 
     def __init__(self, form: ufl.Form, variables: Variables, mesh: Any) -> None:
@@ -86,9 +86,17 @@ class SeparatedForm:
         space = fem.functionspace(mesh, ("DG", 0, (max(len(self.features), 1),)))
         self.weights = fem.Function(space)
         self.rows = space.dofmap.list[:, 0]
+        self.vertex_weights: fem.Function | None = None
+        at_vertices = [feature for i, feature, _, _ in terms if i.integral_type() == "vertex"]
+        if any(map(variables.is_spatial, at_vertices)):
+            raise NotSeparableError("an uncertain Function stands in an integral over vertices")
+        if at_vertices:
+            element = "Lagrange", 1, self.weights.ufl_shape
+            self.vertex_weights = fem.Function(fem.functionspace(mesh, element))
         integrals = []
         for integral, feature, side, expression in terms:
-            weight = self.weights[self.features.index(feature)]
+            weights = self.vertex_weights if integral.integral_type() == "vertex" else self.weights
+            weight = ufl.as_ufl(weights)[self.features.index(feature)]
             if integral.integral_type() == "interior_facet":
                 weight = weight(side)
             integrals.append(integral.reconstruct(integrand=weight * expression))
@@ -99,6 +107,9 @@ class SeparatedForm:
         weights = self.weights.x.array.reshape(-1, max(len(self.features), 1))
         weights[:] = 0.0
         weights[self.rows[cells], feature] = 1.0
+        if self.vertex_weights is not None:  # its features are not spatial, so it is on everywhere
+            switches = np.arange(weights.shape[1]) == feature
+            self.vertex_weights.x.array.reshape(-1, len(switches))[:] = switches
 
 
 def _times(a: Feature, b: Feature, exponent: int = 1) -> Feature:
@@ -172,12 +183,13 @@ class _Splitter:
     def _parameter(self, node: Any) -> Terms:
         size = int(np.prod(node.ufl_shape))
         units = np.eye(size).reshape(size, *node.ufl_shape).tolist()
-        return {
-            ((("variable", self._variables.index(node, i)), 1),): (
-                ufl.as_tensor(unit) if node.ufl_shape else ufl.as_ufl(1.0)
+        return _summed(
+            (
+                ((("variable", self._variables.index(node, i)), 1),),
+                ufl.as_tensor(unit) if node.ufl_shape else ufl.as_ufl(1.0),
             )
             for i, unit in enumerate(units)
-        }
+        )
 
     def _single(self, node: Any) -> tuple[Feature, Any]:
         """Return a divisor as one feature times one expression."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
@@ -148,6 +149,10 @@ class Model(ABC):
         """Return what a result should say about this model. Collective on its ranks."""
         return Review()
 
+    def events(self) -> Counter[str]:
+        """Count the solves so far in which each thing happened that a result should note."""
+        return Counter()
+
     def untruncated(self) -> Model | None:
         """If fields were truncated by default, return the model with them whole.
 
@@ -215,6 +220,9 @@ class _OneOutput(Model):
 
     def review(self) -> Review:
         return self._model.review()
+
+    def events(self) -> Counter[str]:
+        return self._model.events()
 
     def untruncated(self) -> Model | None:
         whole = self._model.untruncated()

@@ -169,6 +169,7 @@ def _elastoplastic(beam: _Beam, output: str) -> cvs.Model:
         load_steps=(force, (135.0 * np.arange(1, 101)).tolist()),
         history={old: new},
         update=update,
+        check=False,
         every_step=output == "curve",
         petsc_options={"snes_rtol": 1e-8},
         name=beam.name,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from numbers import Real
@@ -16,8 +17,10 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.laws import Assignment, read_parameters
 from dolfinx_cvs.fem.binding.placing import expand_on, nodes_in, points_of
 from dolfinx_cvs.fem.binding.regions import Entities, entities_of
-from dolfinx_cvs.fem.coefficients import component_count, describe, mesh_of, values_of
-from dolfinx_cvs.fem.meshes import mesh_comm, owned_size
+from dolfinx_cvs.fem.coefficients import Snapshot, component_count, describe, mesh_of, values_of
+from dolfinx_cvs.fem.components import component_space, is_mixed, is_view
+from dolfinx_cvs.fem.meshes import local_size, mesh_comm, owned_size
+from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.random_inputs import RandomInput, RandomInputs
 from dolfinx_cvs.runtime.parallel import collectively, same_ranks, summed
 
@@ -72,8 +75,9 @@ class Binding:
 
     Args:
         parameters: The user's mapping from coefficients to laws; the variables follow its order.
-        mesh: The mesh that all Functions must be on, if there is one.
+        unknowns: The solution, on whose meshes all Functions must be, if there is one.
         forms: The forms in which they stand, if they are known.
+        wholes: The Functions that the model reads, of which a parameter may be a part.
 
     Attributes:
         comm: The ranks that hold the coefficients together.
@@ -85,19 +89,26 @@ class Binding:
     """
 
     def __init__(
-        self, parameters: Mapping[Any, Any], mesh: Any = None, forms: Sequence[ufl.Form] = ()
+        self,
+        parameters: Mapping[Any, Any],
+        unknowns: Unknowns | None = None,
+        forms: Sequence[ufl.Form] = (),
+        wholes: Sequence[Any] = (),
     ) -> None:
-        if mesh is None:
+        if unknowns is None:
             self.coefficients, assignments = read_parameters(parameters)
             self.comm = _shared_comm(self.coefficients)
         else:
-            self.comm = mesh_comm(mesh)
+            self.comm = unknowns.comm
             with collectively(self.comm):
-                self.coefficients, assignments = read_parameters(parameters, mesh)
+                self.coefficients, assignments = read_parameters(
+                    parameters, unknowns.knows_mesh, wholes
+                )
         self.inputs = RandomInputs()
         self.slots: list[Slot] = []
         self.completion, self.assignments = 0.0, 0
         self._numbers: list[tuple[Array, Array, float]] = []
+        self._nodes: dict[tuple[int, int], tuple[Any, Array]] = {}
         regions = [[_region(c, entry, forms) for c, _ in entry.targets] for entry in assignments]
         for entry, where in zip(assignments, regions):
             # A field that is used twice is expanded on both regions.
@@ -105,6 +116,7 @@ class Binding:
                 r for other, rs in zip(assignments, regions) if other.law is entry.law for r in rs
             ]
             self._bind(entry, where, domain)
+        self._nodes.clear()
 
     @property
     def dimension(self) -> int:
@@ -121,6 +133,18 @@ class Binding:
                 if only is None or slot.coefficient is only:
                     physical = slot.input.values(theta, slot.modes, slot.points, self.completion)
                     values_of(slot.coefficient)[slot.entries] = physical
+
+    @contextmanager
+    def briefly(self, theta: Array, coefficients: Sequence[Any]) -> Iterator[None]:
+        """Give some coefficients the values of a draw within a block. Collective."""
+        saved, assignments = Snapshot.of(coefficients), self.assignments
+        try:
+            for coefficient in coefficients:
+                self.assign(theta, only=coefficient)
+            yield
+        finally:
+            saved.restore()
+            self.assignments = assignments
 
     def place(self, coefficient: Any) -> int:
         """Return a coefficient's place among the parameters."""
@@ -173,8 +197,11 @@ class Binding:
         ):
             points = None
             if added.field is not None:
-                nodes = entries // component_count(coefficient)
-                points = points_of(coefficient.function_space, region, nodes)
+                space, entry_of_node = self._nodes_of(coefficient, i)
+                order = np.argsort(entry_of_node)
+                points = points_of(
+                    space, region, order[np.searchsorted(entry_of_node[order], entries)]
+                )
             with collectively(self.comm):
                 modes = added.modes(points)
             self.slots.append(Slot(added, name, coefficient, i, entries, modes, region, points))
@@ -196,10 +223,11 @@ class Binding:
         """Return a component's entries in a region, and take them from the regions before it."""
         if region is None:
             return np.array([component])
-        nodes = nodes_in(coefficient.function_space, region)
+        space, entry_of_node = self._nodes_of(coefficient, component)
+        nodes = nodes_in(space, region)
         if not self.comm.allreduce(len(nodes)):
             raise ValueError(f"a Region of {describe(coefficient)} has no cells")
-        entries = nodes * component_count(coefficient) + component
+        entries = np.sort(entry_of_node[nodes])
         for i, slot in enumerate(self.slots):
             if (
                 slot.coefficient is coefficient
@@ -209,6 +237,19 @@ class Binding:
                     slot = replace(slot, modes=slot.modes[kept], points=slot.points[kept])
                 self.slots[i] = replace(slot, entries=slot.entries[kept])
         return entries
+
+    def _nodes_of(self, function: fem.Function, component: int) -> tuple[Any, Array]:
+        """Return a whole space with a component's nodes, and the Function's entry at each node."""
+        key = id(function), component
+        if key not in self._nodes:
+            space = function.function_space
+            part = component_space(space, component)
+            if is_mixed(function) or is_view(function):
+                space = part.collapse()[0]
+            entries = np.empty(local_size(space) // space.dofmap.bs, dtype=np.intp)
+            entries[space.dofmap.list] = part.dofmap.list
+            self._nodes[key] = space, entries
+        return self._nodes[key]
 
 
 def _region(coefficient: Any, entry: Assignment, forms: Sequence[ufl.Form]) -> Entities | None:

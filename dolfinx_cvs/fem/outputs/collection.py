@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +18,7 @@ from dolfinx_cvs.fem.outputs.probes import is_probed
 from dolfinx_cvs.fem.outputs.reading import Functional, Output, Reading
 from dolfinx_cvs.fem.outputs.values import FieldValue
 from dolfinx_cvs.fem.unknowns import Unknowns
-from dolfinx_cvs.inputs.arguments import shown
+from dolfinx_cvs.inputs.arguments import check_choice, shown
 from dolfinx_cvs.models.model import NodesByName
 from dolfinx_cvs.models.responses import NamedShapes, checked_names
 
@@ -33,6 +35,8 @@ class Outputs:
         self, readings: Mapping[Any, Reading | list[Reading]], steps: int | None = None
     ) -> None:
         self._own, self._readings, self._steps = readings, dict(readings), steps
+        self._history_read: dict[Any, str] = {}
+        self._advanced: Callable[[], AbstractContextManager[None]] = nullcontext
 
     @classmethod
     def bind(cls, output: Any, unknowns: Unknowns, steps: int | None) -> Outputs:
@@ -51,7 +55,38 @@ class Outputs:
 
     def only(self, name: str) -> Outputs:
         """Return one named output as a response of its own."""
-        return Outputs({None: self._own[name]}, self._steps)
+        one = Outputs({None: self._own[name]}, self._steps)
+        one.read_history(self._history_read.get(name), self._advanced)
+        return one
+
+    def read_history(
+        self, choice: Any, advanced: Callable[[], AbstractContextManager[None]]
+    ) -> None:
+        """Say which history the outputs read.
+
+        Args:
+            choice: ``"old"``, ``"new"``, a dict of those by name, or ``None`` if it is not stated.
+            advanced: Gives the history its new values for a while.
+        """
+        if choice is None:
+            return
+        by_name = choice if isinstance(choice, Mapping) else dict.fromkeys(self._own, choice)
+        for name, which in by_name.items():
+            if name not in self._own:
+                raise ValueError(f"read_history names {shown(name)}, which is no output's name")
+            check_choice("read_history", which, ("old", "new"))
+        self._history_read, self._advanced = dict(by_name), advanced
+
+    @property
+    def new_history_readers(self) -> list[Any]:
+        """The names of the outputs that read the history of after the step."""
+        return [name for name, which in self._history_read.items() if which == "new"]
+
+    @property
+    def sources_of_unstated(self) -> list[Any]:
+        """The sources of the outputs for which the user has not said which history they read."""
+        unstated = (entry for name, entry in self._own.items() if name not in self._history_read)
+        return [source for entry in unstated for r in _listed(entry) for source in r.sources]
 
     @property
     def readings(self) -> list[Reading]:
@@ -111,7 +146,7 @@ class Outputs:
 
     def evaluate(self) -> Array:
         """Return the numbers for the present solution and parameters. Collective."""
-        return np.concatenate([reading.evaluate() for reading in self.readings])
+        return np.concatenate([read() for read in self._readers()])
 
     def response(self) -> Array:
         """Return those numbers in the shape of a response without steps. Collective."""
@@ -122,14 +157,14 @@ class Outputs:
 
     def collect(self, steps: Iterable[bool]) -> Array:
         """Return the response while a solver runs; it tells of each step whether it is the last."""
-        readings = self.readings
+        readings, readers = self.readings, self._readers()
         found: list[list[Array]] = [[] for _ in readings]
         for is_last in steps:
-            for reading, values in zip(readings, found):
+            for reading, read, values in zip(readings, readers, found):
                 if self._steps is None and values and reading.over_steps:
-                    values[0] = reading.over_steps(values[0], reading.evaluate())
+                    values[0] = reading.over_steps(values[0], read())
                 elif is_last or self._steps is not None or reading.over_steps:
-                    values.append(reading.evaluate())
+                    values.append(read())
         # Within each name, one step comes after another.
         tables = iter(found)
         names = (
@@ -149,7 +184,7 @@ class Outputs:
         forms, blocks, others, place = {}, [], list[int](), 0
         for reading in self.readings:
             if (rows := reading.rows()) is None:
-                rows = sparse.csr_array((reading.size, len(unknowns.function.x.array)))
+                rows = sparse.csr_array((reading.size, len(unknowns.values)))
                 if reading.form is not None:
                     forms[place] = reading.form
                 else:
@@ -157,6 +192,20 @@ class Outputs:
             blocks.append(rows)
             place += reading.size
         return forms, sparse.vstack(blocks, format="csr"), others
+
+    def _readers(self) -> list[Callable[[], Array]]:
+        """Return the function that gives the numbers of each reading."""
+
+        def after_step(reading: Reading) -> Array:
+            with self._advanced():
+                return reading.evaluate()
+
+        late = self.new_history_readers
+        return [
+            partial(after_step, reading) if name in late else reading.evaluate
+            for name, entry in self._readings.items()
+            for reading in _listed(entry)
+        ]
 
     def _shapes(self) -> dict[Any, tuple[int, ...]]:
         return {
@@ -174,7 +223,7 @@ def _listed(entry: Reading | list[Reading]) -> list[Reading]:
 def _reading(entry: Any, unknowns: Unknowns) -> Reading:
     if isinstance(entry, Output):
         return entry.bind(unknowns)
-    if is_probed(entry) or isinstance(entry, fem.Function):
+    if is_probed(entry):
         return FieldValue(entry).bind(unknowns)
     is_form = isinstance(entry, ufl.Form) and not entry.empty()
     if is_form and not entry.arguments():

@@ -8,11 +8,13 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
 
+from dolfinx_cvs.fem.forms import inputs_of, other_meshes, reshaped
+from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import check_whole, shown
 
 
-def checked(expression: Any, mesh: Any) -> Any:
-    """Return an expression that has a value at each point of a cell."""
+def mesh_for(expression: Any, unknowns: Unknowns) -> Any:
+    """Check that an expression has a value at each point of a cell, and return the cells' mesh."""
     if not isinstance(expression, ufl.core.expr.Expr):
         raise TypeError(
             f"values can be taken of a Function or a UFL expression, not of {shown(expression)}"
@@ -28,24 +30,18 @@ def checked(expression: Any, mesh: Any) -> Any:
             "a facet's normal or side has no value inside a cell: integrate over the facets with "
             "ds, or write the normal as a vector"
         )
-    if any(domain != mesh.ufl_domain() for domain in ufl.domain.extract_domains(expression)):
-        raise ValueError("an output must be on the mesh of u")
-    return expression
+    functions = (f for f in inputs_of([expression]) if isinstance(f, fem.Function))
+    meshes = [function.function_space.mesh for function in functions] or [unknowns.mesh]
+    mesh = next((m for m in meshes if unknowns.compiler.is_submesh(m)), meshes[0])
+    strays = other_meshes(expression, mesh) and not unknowns.compiler.entity_maps
+    if strays or not all(map(unknowns.knows_mesh, meshes)):
+        raise ValueError("an output must be on the mesh of u, or on one that entity_maps lead to")
+    return mesh
 
 
-def reshaped(expression: Any, shape: tuple[int, ...]) -> Any:
-    """Return the same components, in row order, in another shape."""
-    if expression.ufl_shape == shape:
-        return expression
-    components = np.empty(int(np.prod(shape)), dtype=object)
-    for i, index in enumerate(np.ndindex(expression.ufl_shape)):
-        components[i] = expression[index] if index else expression
-    return ufl.as_tensor(components.reshape(shape).tolist()) if shape else components[0]
-
-
-def flattened(expression: Any, mesh: Any, component: int | None) -> Any:
+def flattened(expression: Any, component: int | None) -> Any:
     """Return the vector of all components of an expression, or of one."""
-    size = int(np.prod(checked(expression, mesh).ufl_shape))
+    size = int(np.prod(expression.ufl_shape))
     vector = reshaped(expression, (size,))
     if component is None:
         return vector
@@ -73,15 +69,18 @@ def highest_degree(expression: Any) -> int:
     return max([1, *(function.ufl_element().embedded_superdegree for function in functions)])
 
 
+def quadrature_space_like(element: Any, mesh: Any, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """Return the space of values of some shape at the points of a quadrature element."""
+    points, weights = element.custom_quadrature()
+    twin = basix.ufl.quadrature_element(mesh.basix_cell(), shape, points=points, weights=weights)
+    return fem.functionspace(mesh, twin)
+
+
 def cellwise_space(expression: Any, mesh: Any, least: int = 0) -> fem.FunctionSpace:
     """Return a discontinuous space that holds an expression, or comes near it."""
     shape = expression.ufl_shape
     if (element := quadrature_element_in(expression)) is not None:
-        points, weights = element.custom_quadrature()
-        return fem.functionspace(
-            mesh,
-            basix.ufl.quadrature_element(mesh.basix_cell(), shape, points=points, weights=weights),
-        )
+        return quadrature_space_like(element, mesh, shape)
     estimate = estimate_total_polynomial_degree(expand_derivatives(expression))
     degree = max(min(estimate, highest_degree(expression)), least)
     return fem.functionspace(mesh, ("DG", degree, shape or None))

@@ -13,7 +13,6 @@ from dolfinx import fem
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.regions import Entities, entities_of
-from dolfinx_cvs.fem.jit import compile_expression
 from dolfinx_cvs.fem.meshes import mesh_comm
 from dolfinx_cvs.fem.outputs import expressions
 from dolfinx_cvs.fem.outputs.reading import Functional, Output, Pointwise, Reading
@@ -45,7 +44,7 @@ class _Extreme(Output):
             else:
                 inner = Functional(self.expression, unknowns)
         else:
-            inner = _InCells(self, unknowns.space.mesh)
+            inner = _InCells(self, unknowns)
         return _ExtremeOf(inner, self._pick, self.over_steps)
 
 
@@ -111,8 +110,12 @@ class _ExtremeOf(Reading):
 class _InCells(Pointwise):
     """The smallest and the largest value on each rank that has any of the cells."""
 
-    def __init__(self, extreme: _Extreme, mesh: Any) -> None:
-        expression, name = expressions.checked(extreme.expression, mesh), type(extreme).__name__
+    def __init__(self, extreme: _Extreme, unknowns: Unknowns) -> None:
+        expression, name = extreme.expression, type(extreme).__name__
+        mesh, self._compile = (
+            expressions.mesh_for(expression, unknowns),
+            unknowns.compiler.expression,
+        )
         if expression.ufl_shape:
             raise ValueError(f"a {name} needs a scalar: take a component, or a norm")
         region = Entities.all_cells(mesh)
@@ -126,7 +129,7 @@ class _InCells(Pointwise):
         if extreme.degree is None and _is_nodal(expression):
             self._dofs = np.unique(expression.function_space.dofmap.list[self._cells])
         else:
-            self._compiled = compile_expression(expression, self._points(expression), mesh)
+            self._compiled = self._compile(expression, self._points(expression), mesh)
 
     def evaluate(self) -> Array:
         ends = []
@@ -140,7 +143,7 @@ class _InCells(Pointwise):
         return np.concatenate(self._comm.allgather(ends) if self._comm.size > 1 else [ends])
 
     def sampler(self, vector: Any) -> Callable[[], Array]:
-        compiled = compile_expression(vector, self._points(self.sources[0]), self._mesh)
+        compiled = self._compile(vector, self._points(self.sources[0]), self._mesh)
         width = vector.ufl_shape[0]
         if not len(self._cells):
             return lambda: np.empty((0, width))

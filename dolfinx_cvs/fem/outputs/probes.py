@@ -12,7 +12,9 @@ from scipy import sparse
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.coefficients import component_count
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
-from dolfinx_cvs.fem.outputs.locating import locate, rounding_in_cells
+from dolfinx_cvs.fem.components import component_space
+from dolfinx_cvs.fem.outputs.expressions import quadrature_space_like
+from dolfinx_cvs.fem.outputs.locating import locate, reference_coordinates, rounding_in_cells
 from dolfinx_cvs.fem.outputs.nodes import Nodes, is_continuous, is_nodal
 from dolfinx_cvs.inputs.arguments import check_whole
 
@@ -20,10 +22,10 @@ PULL_BACK_TOLERANCE, PULL_BACK_STEPS = 1e-6, 50  # of Newton's method, which the
 
 
 def is_probed(candidate: Any) -> bool:
-    """Tell whether something is a Function or one component of it, with values everywhere."""
+    """Tell whether something is a Function or one component of it."""
     if isinstance(candidate, ufl.classes.Indexed) and not candidate.ufl_free_indices:
         candidate = candidate.ufl_operands[0]
-    return isinstance(candidate, fem.Function) and not candidate.ufl_element().is_quadrature
+    return isinstance(candidate, fem.Function)
 
 
 class Probe:
@@ -52,6 +54,8 @@ class Probe:
             raise ValueError("a field response must be one part of a mixed solution: use u.sub(i)")
         shape = self.function.ufl_shape if len(self.components) > 1 else ()
         same_values = shape == self.function.ufl_shape and space.dofmap.bs == len(self.components)
+        if element.is_quadrature:
+            return quadrature_space_like(element, space.mesh, shape)
         if element.family_name == "P" and is_nodal(space) and same_values:
             return space
         family = "Lagrange" if is_continuous(space) else "DG"
@@ -71,6 +75,8 @@ class Probe:
 
     def _matrix(self, points: Array, mine: Array, cells: Array) -> sparse.csr_array:
         space = self.function.function_space
+        if space.ufl_element().is_quadrature:
+            return self._nearest_values(points, mine, cells)
         tolerance = max(PULL_BACK_TOLERANCE, 10 * rounding_in_cells(space.mesh, cells))
         bs, width = space.dofmap.bs, len(self.components)
         dofs = (bs * space.dofmap.list[cells, :, None] + np.arange(bs)).reshape(
@@ -97,3 +103,15 @@ class Probe:
         matrix.data[np.abs(matrix.data) < 1e-13 * np.repeat(largest, np.diff(matrix.indptr))] = 0.0
         matrix.eliminate_zeros()
         return matrix
+
+    def _nearest_values(self, points: Array, mine: Array, cells: Array) -> sparse.csr_array:
+        """Return rows that pick the nearest quadrature point: there are no values between them."""
+        space, width = self.function.function_space, len(self.components)
+        offsets = reference_coordinates(space.mesh, points[mine], cells)[:, None]
+        offsets = offsets - space.element.interpolation_points
+        # Rounded, so that the first of several equally near points is taken in any partition.
+        nearest = np.linalg.norm(offsets, axis=-1).round(8).argmin(axis=1)
+        columns = [component_space(space, i).dofmap.list[cells, nearest] for i in self.components]
+        rows = mine * width + np.arange(width)[:, None]
+        shape = len(points) * width, len(self.function.x.array)
+        return sparse.csr_array((np.ones(rows.size), (rows.ravel(), np.ravel(columns))), shape)

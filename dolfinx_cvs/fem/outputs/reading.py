@@ -13,7 +13,7 @@ from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.jit import compile_form
+from dolfinx_cvs.fem.forms import pieces
 from dolfinx_cvs.fem.outputs.nodes import Nodes
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.runtime.parallel import summed
@@ -93,8 +93,9 @@ class Functional(Reading):
     def __init__(self, form: ufl.Form, unknowns: Unknowns) -> None:
         self.form = unknowns.rewritten(form)
         self.sources = [self.form]
-        self._compiled, self._comm = compile_form(self.form), unknowns.comm
+        compiler, self._comm = unknowns.compiler.for_own_forms(), unknowns.comm
+        self._compiled = [compiler.form(piece) for _, piece in pieces(self.form)]
 
     def evaluate(self) -> Array:
         """Assemble it."""
-        return summed(self._comm, [fem.assemble_scalar(self._compiled)])
+        return summed(self._comm, [sum(map(fem.assemble_scalar, self._compiled))])

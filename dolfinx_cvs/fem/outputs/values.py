@@ -8,11 +8,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import ufl
 from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.jit import compile_expression
+from dolfinx_cvs.fem.components import stored_components
+from dolfinx_cvs.fem.forms import reshaped
+from dolfinx_cvs.fem.interpolation import interpolation
+from dolfinx_cvs.fem.jit import Compiler
 from dolfinx_cvs.fem.meshes import mesh_comm
 from dolfinx_cvs.fem.outputs import expressions
 from dolfinx_cvs.fem.outputs.locating import locate, reference_coordinates
@@ -53,17 +57,20 @@ class PointValue(Output):
 
     def bind(self, unknowns: Unknowns) -> Reading:
         """Locate the points."""
-        mesh = unknowns.space.mesh
+        mesh = unknowns.mesh
         given = check_numbers("a point", self.point, "coordinates")
         points, axes = np.atleast_2d(given), mesh.geometry.dim
         if points.ndim != 2 or not axes <= points.shape[1] <= 3 or not np.isfinite(points).all():
             raise ValueError(f"a point needs {axes} finite coordinates, not {shown(self.point)}")
         points = np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+        if isinstance(self.function, ufl.core.expr.Expr):
+            expressions.check_defined_everywhere(self.function)
         if is_probed(self.function):
             probe = Probe(self.function, self.component)
             return FunctionValues(probe, unknowns, points, several=given.ndim > 1)
-        expression = expressions.flattened(self.function, mesh, self.component)
-        return _ExpressionAtPoints(expression, mesh, points, several=given.ndim > 1)
+        mesh = expressions.mesh_for(self.function, unknowns)
+        expression = expressions.flattened(self.function, self.component)
+        return _ExpressionAtPoints(expression, mesh, unknowns.compiler, points, given.ndim > 1)
 
 
 @dataclass(frozen=True)
@@ -74,7 +81,9 @@ class FieldValue(Output):
         function: The solution ``u``, a part ``u.sub(i)`` of it, or any UFL expression.
         space: The Lagrange or DG space, on any mesh of the domain, at whose nodes it is reported.
             By default that of the model that this one is a control or level of; otherwise that of
-            the function, or for an expression a DG space of about its degree.
+            the function, or for an expression a DG space of about its degree. A space of symmetric
+            tensors has each node's lower triangle. A Function on a quadrature space gives any node
+            the value at the nearest point of its cell.
 
     Examples:
         With the bar of :class:`~dolfinx_cvs.LinearModel`:
@@ -92,8 +101,8 @@ class FieldValue(Output):
         nodes = None if self.space is None else Nodes(self.space)
         if is_probed(self.function):
             return FunctionValues(Probe(self.function), unknowns, nodes)
-        mesh = unknowns.space.mesh
-        return _ExpressionField(expressions.checked(self.function, mesh), mesh, nodes)
+        mesh = expressions.mesh_for(self.function, unknowns)
+        return _ExpressionField(self.function, mesh, unknowns.compiler, nodes)
 
 
 class FunctionValues(Reading):
@@ -137,7 +146,7 @@ class FunctionValues(Reading):
         unknowns, matrix = self._unknowns, self._matrix
         if unknowns is None or (places := unknowns.places_of(self._probe.function)) is None:
             return None
-        shape = self.size, len(unknowns.function.x.array)
+        shape = self.size, len(unknowns.values)
         return sparse.csr_array((matrix.data, places[matrix.indices], matrix.indptr), shape=shape)
 
     def at_nodes(self, nodes: Nodes) -> Reading:
@@ -153,10 +162,12 @@ class FunctionValues(Reading):
         return [self._matrix.indices, self._matrix.data]
 
     def _move_to(self, nodes: Nodes) -> None:
-        if nodes.space.dofmap.bs != len(self._probe.components):
-            raise ValueError("a FieldValue's space must have as many components as its function")
-        self.nodes = nodes
-        self._set_matrix(self._probe.at_nodes(nodes), several=False)
+        _check_components(nodes, len(self._probe.components))
+        self.nodes, matrix = nodes, self._probe.at_nodes(nodes)
+        if len(self._probe.components) > nodes.space.dofmap.bs:  # of a symmetric tensor
+            rows = np.arange(matrix.shape[0]).reshape(len(nodes.points), -1)
+            matrix = matrix[rows[:, stored_components(nodes.space)].ravel()]
+        self._set_matrix(matrix, several=False)
 
     def _set_matrix(self, matrix: sparse.csr_array, several: bool) -> None:
         self._matrix = matrix
@@ -164,8 +175,10 @@ class FunctionValues(Reading):
 
 
 class _ExpressionAtPoints(Pointwise):
-    def __init__(self, expression: Any, mesh: Any, points: Array, several: bool) -> None:
-        expressions.check_defined_everywhere(expression)
+    def __init__(
+        self, expression: Any, mesh: Any, compiler: Compiler, points: Array, several: bool
+    ) -> None:
+        self._compiler = compiler
         self._mesh, self._comm, self._points = mesh, mesh_comm(mesh), points
         self._width = expression.ufl_shape[0]
         self.sources, self.vector = [expression], expression
@@ -177,7 +190,7 @@ class _ExpressionAtPoints(Pointwise):
         reference = summed(self._comm, reference).round(12)
         self._parts = []
         for first in range(0, len(points), POINTS_AT_ONCE):
-            compiled = compile_expression(expression, reference[first:][:POINTS_AT_ONCE], mesh)
+            compiled = compiler.expression(expression, reference[first:][:POINTS_AT_ONCE], mesh)
             chosen = (mine >= first) & (mine < first + POINTS_AT_ONCE)
             self._parts.append((compiled, mine[chosen], cells[chosen].astype(np.int32)))
 
@@ -190,7 +203,7 @@ class _ExpressionAtPoints(Pointwise):
         return summed(self._comm, values.ravel())
 
     def sampler(self, vector: Any) -> Callable[[], Array]:
-        other = _ExpressionAtPoints(vector, self._mesh, self._points, several=True)
+        other = _ExpressionAtPoints(vector, self._mesh, self._compiler, self._points, several=True)
         return lambda: _share(other.evaluate().reshape(len(self._points), -1), self._comm)
 
     def definition(self) -> list[Any]:
@@ -200,30 +213,37 @@ class _ExpressionAtPoints(Pointwise):
 class _ExpressionField(Pointwise):
     """An expression, interpolated cell by cell and then read as a Function."""
 
-    def __init__(self, expression: Any, mesh: Any, nodes: Nodes | None) -> None:
-        self.sources, self._is_free = [expression], nodes is None
-        if nodes and nodes.space.dofmap.bs != np.prod(expression.ufl_shape):
-            raise ValueError("a FieldValue's space must have as many components as its function")
-        if nodes and nodes.space.mesh is mesh and not is_continuous(nodes.space):
-            space = nodes.space
-        else:
-            least = nodes.space.ufl_element().degree if nodes else 0
-            space = expressions.cellwise_space(expression, mesh, least)
-        self._cellwise, self.vector = (
-            fem.Function(space),
-            expressions.flattened(expression, mesh, None),
-        )
-        shaped = expressions.reshaped(expression, self._cellwise.ufl_shape)
-        self._compiled = compile_expression(shaped, space.element.interpolation_points, mesh)
+    def __init__(self, expression: Any, mesh: Any, compiler: Compiler, nodes: Nodes | None) -> None:
+        self.sources, self._is_free, self._compiler = [expression], nodes is None, compiler
+        self.vector = expressions.flattened(expression, None)
+        space, least = None, 0
+        if nodes:
+            _check_components(nodes, self.vector.ufl_shape[0])
+            element = nodes.space.ufl_element()
+            if self.vector.ufl_shape[0] > nodes.space.dofmap.bs:  # of a symmetric tensor
+                stored = stored_components(nodes.space)
+                self.vector = ufl.as_vector([self.vector[i] for i in stored])
+            elif nodes.space.mesh is mesh and not (
+                is_continuous(nodes.space) or element.is_symmetric
+            ):
+                space = nodes.space
+            least = element.degree
+        if space is None or expressions.quadrature_element_in(expression) is not None:
+            is_cut = self.vector.ufl_shape[0] < np.prod(expression.ufl_shape)
+            space = expressions.cellwise_space(self.vector if is_cut else expression, mesh, least)
+        self._cellwise = fem.Function(space)
+        whole = expression if self._cellwise.ufl_shape == expression.ufl_shape else self.vector
+        shaped = reshaped(whole, self._cellwise.ufl_shape)
+        self._interpolate = interpolation(self._cellwise, shaped, compiler)
         self._move_to(nodes or Nodes(space))
 
     def evaluate(self) -> Array:
-        self._cellwise.interpolate(self._compiled)
+        self._interpolate()
         return self._at_nodes()
 
     def sampler(self, vector: Any) -> Callable[[], Array]:
         space = self._cellwise.function_space
-        compiled = compile_expression(vector, space.element.interpolation_points, space.mesh)
+        compiled = self._compiler.expression(vector, space.element.interpolation_points, space.mesh)
         dofs, width = space.dofmap.list, self.vector.ufl_shape[0]
         cells = np.arange(len(dofs), dtype=np.int32)
 
@@ -256,6 +276,11 @@ class _ExpressionField(Pointwise):
         self.nodes, self.shape = nodes, (len(nodes.points) * nodes.space.dofmap.bs,)
         own = nodes.space is self._cellwise.function_space
         self._between = None if own else FunctionValues(Probe(self._cellwise), None, nodes)
+
+
+def _check_components(nodes: Nodes, count: int) -> None:
+    if count not in (nodes.space.dofmap.bs, np.prod(nodes.space.value_shape)):
+        raise ValueError("a FieldValue's space must have as many components as its function")
 
 
 def _share(table: Array, comm: Any) -> Array:

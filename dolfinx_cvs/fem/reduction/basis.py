@@ -12,6 +12,7 @@ from dolfinx_cvs.fem.meshes import owned_size
 from dolfinx_cvs.fem.solvers.linear import LinearSolver
 from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.runtime.parallel import summed
+from dolfinx_cvs.statistics.power_sums import nonzero
 
 RANK_TOLERANCE = 1e-5  # of the solution; its square is near the rounding of the Gram matrix
 
@@ -51,7 +52,7 @@ class Basis:
     Args:
         solver: The model's solver, with the nominal coefficients.
         system: The nominal system.
-        patterns: Orthogonal patterns of the Dirichlet values.
+        patterns: Patterns of the Dirichlet values.
         primal: Typical solutions, which give the scales.
 
     Attributes:
@@ -98,7 +99,11 @@ class Basis:
     def _on_lifts(self, rows: Array) -> Array:
         boundary = self._patterns[:, : self._system.owned]
         products = summed(self._comm, rows[:, : self._system.owned] @ boundary.T)
-        return products / summed(self._comm, (boundary**2).sum(axis=1))
+        gram = summed(self._comm, boundary @ boundary.T)
+        norms = nonzero(np.sqrt(np.diag(gram)))
+        return np.asarray(
+            products / norms @ np.linalg.pinv(gram / np.outer(norms, norms), 1e-12) / norms
+        )
 
     def _homogeneous(self, rows: Array) -> Array:
         return np.where(self._fixed, 0.0, rows - self._on_lifts(rows) @ self.lifts)

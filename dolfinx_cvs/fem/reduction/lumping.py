@@ -17,8 +17,10 @@ from dolfinx import fem, la
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Patches
 from dolfinx_cvs.fem.binding.binding import Binding, Slot
-from dolfinx_cvs.fem.coefficients import component_count, is_among, values_of
+from dolfinx_cvs.fem.coefficients import is_among, values_of
+from dolfinx_cvs.fem.components import component_space
 from dolfinx_cvs.fem.meshes import cell_counts, volumes
+from dolfinx_cvs.fem.separation import Variables
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.runtime.parallel import summed
 
@@ -56,7 +58,7 @@ class Lumping:
         functions = [
             c for c in binding.coefficients if isinstance(c, fem.Function) and is_among(c, in_forms)
         ]
-        components = [(f, i) for f in functions for i in range(component_count(f))]
+        components = Variables(functions).components
         self._slot_of_cell = {(id(f), i): self._assign_slots(f, i) for f, i in components}
 
         volume = volumes(mesh, mesh.topology.dim, np.arange(self._cells))
@@ -108,7 +110,7 @@ class Lumping:
         return sums[0] / sums[1]
 
     def _cell_mean(self, function: fem.Function, component: int, by_entry: Array) -> Array:
-        dofs = function.function_space.dofmap.list * component_count(function) + component
+        dofs = component_space(function.function_space, component).dofmap.list
         return np.asarray(sum(by_entry[column] for column in dofs.T) / dofs.shape[1])
 
     def _assembled(self, function: fem.Function, dual: Array) -> Array:

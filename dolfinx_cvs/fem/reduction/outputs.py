@@ -12,7 +12,6 @@ from scipy import sparse
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
-from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import is_among
 from dolfinx_cvs.fem.derivatives import FormDerivatives
@@ -144,7 +143,7 @@ class OutputReduction:
             return rows
         if inner.form is not None:
             variables = Variables(binding.coefficients)
-            separated = SeparatedForm(inner.form, variables, unknowns.space.mesh)
+            separated = SeparatedForm(inner.form, variables, unknowns.mesh)
             self.forms.append(inner.form)
             return separated
         if not isinstance(inner, Pointwise):
@@ -154,9 +153,9 @@ class OutputReduction:
     def _project_functional(
         self, projector: Projector, place: int, functional: SeparatedForm, trial: Array
     ) -> None:
-        u, space = self._unknowns.function, self._unknowns.space
-        slope = forms.derivative(functional.form, u)
-        curvature = LocalForm(forms.derivative(slope, u), space)
+        unknowns = self._unknowns
+        slope = unknowns.derivative(functional.form, 0)
+        curvature = unknowns.local_form(unknowns.derivative(slope, 1))
         projector.add_functional(f"constant {place}", functional)
-        projector.add(f"slope {place}", functional, LocalForm(slope, space), trial)
+        projector.add(f"slope {place}", functional, unknowns.local_form(slope), trial)
         projector.add(f"curvature {place}", functional, curvature, trial, trial)

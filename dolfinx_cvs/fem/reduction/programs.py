@@ -70,7 +70,7 @@ class Program:
             if isinstance(terminal, fem.Constant):
                 return "variable", variable
             operand = self._named(self.given, node)
-            self.uncertain[operand[1]] = terminal, component
+            self.uncertain[operand[1]] = self._variables.components[variable]
             return operand
         if type(node).__name__ not in OPERATIONS:
             raise NotReducibleError("an output holds a parameter's gradient or a special function")

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs.fem import forms
-from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.derivatives import FormDerivatives
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.reduction.outputs import OutputReduction
@@ -36,11 +35,11 @@ def reduced_arrays(
     Raises:
         NotReducibleError: If a form, or every output, cannot be projected.
     """
-    binding, space = derivatives.binding, solver.unknowns.space
+    binding, unknowns = derivatives.binding, solver.unknowns
     variables = Variables(binding.coefficients)
     derivatives.at_nominal()
-    matrix, load = (SeparatedForm(form, variables, space.mesh) for form in solver.forms)
-    reduced = OutputReduction(outputs, binding, solver.unknowns)
+    matrix, load = (SeparatedForm(form, variables, unknowns.mesh) for form in solver.forms)
+    reduced = OutputReduction(outputs, binding, unknowns)
     if reduced.has_peaks:
         theta = RandomDraws(0, "peaks", binding.dimension)(0, PEAK_DRAWS)
         derivatives.linearised(theta, reduced.observe)
@@ -50,9 +49,9 @@ def reduced_arrays(
 
     sensitivities = [derivatives.adjoint(weights)[1] for weights in basis.output_weights()]
     in_forms = forms.inputs_of([*solver.forms, *reduced.forms])
-    projector = Projector(binding, space.mesh, variables, in_forms, sensitivities, reduction)
-    projector.add("matrix", matrix, LocalForm(matrix.form, space, solver.pattern), test, trial)
-    projector.add("load", load, LocalForm(load.form, space), test)
+    projector = Projector(binding, unknowns, variables, in_forms, sensitivities, reduction)
+    projector.add("matrix", matrix, unknowns.local_form(matrix.form, solver.pattern), test, trial)
+    projector.add("load", load, unknowns.local_form(load.form), test)
     layout = reduced.project(projector, trial, derivatives)
 
     arrays = {"value": derivatives.value, "shape": np.array(derivatives.shape, dtype=int)}

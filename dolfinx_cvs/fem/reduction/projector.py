@@ -7,14 +7,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 from scipy import sparse
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
 from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.binding.binding import Binding
+from dolfinx_cvs.fem.numbering import Numbering
 from dolfinx_cvs.fem.reduction.lumping import Lumping
 from dolfinx_cvs.fem.separation import SeparatedForm, Variables
+from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.models.capabilities import Reduction
 from dolfinx_cvs.runtime.parallel import summed
 
@@ -27,7 +30,7 @@ class Projector:
 
     Args:
         binding: The parameters, which must have their nominal values.
-        mesh: The mesh.
+        unknowns: The solution.
         variables: What the features refer to.
         in_forms: The coefficients that the forms hold.
         sensitivities: For each output of interest, its local gradient in each coefficient.
@@ -40,16 +43,17 @@ class Projector:
     def __init__(
         self,
         binding: Binding,
-        mesh: Any,
+        unknowns: Unknowns,
         variables: Variables,
         in_forms: list[Any],
         sensitivities: list[list[Array]],
         reduction: Reduction,
     ) -> None:
         self._binding, self._variables = binding, variables
+        self._compiler = unknowns.compiler.for_own_forms()
         each = RICH_PATCHES_PER_VARIABLE if reduction.rich else PATCHES_PER_VARIABLE
         count = reduction.patches or int(np.clip(each * binding.dimension, *PATCH_BOUNDS))
-        lumping = Lumping(binding, mesh, in_forms, sensitivities, count)
+        lumping = Lumping(binding, unknowns.mesh, in_forms, sensitivities, count)
         self._patches, self._features = lumping.patches, dict[str, list[Any]]()
         self.arrays: dict[str, Any] = {}
         for s in range(len(binding.slots)):
@@ -88,16 +92,20 @@ class Projector:
 
     def add_functional(self, name: str, separated: SeparatedForm) -> None:
         """Keep the parts of a functional's present value."""
-        weights = separated.weights
-        by_cell = LocalForm(forms.derivative(separated.form, weights), weights.function_space)
-        values = by_cell.assemble().reshape(len(separated.rows), weights.ufl_shape[0])[
-            separated.rows
-        ]
+        values = self._by_weight(separated, separated.weights)[separated.rows]
+        if separated.vertex_weights is not None:  # its features are not spatial: any cell will do
+            values[:1] += self._by_weight(separated, separated.vertex_weights).sum(axis=0)
         for feature, column in zip(separated.features, values.T):
             sums = np.bincount(self._patches.of_cell, column, self._patches.count)
             spatial = self._variables.is_spatial(feature)
             local = sums[:, None] if spatial else sums.sum().reshape(1, 1)
             self.keep(name, feature, summed(self._binding.comm, local))
+
+    def _by_weight(self, separated: SeparatedForm, weights: fem.Function) -> Array:
+        """Return what each node of some weights adds to a functional, for each feature."""
+        slope, space = forms.derivative(separated.form, weights), weights.function_space
+        local = LocalForm(slope, Numbering([space]), self._compiler)
+        return local.assemble().reshape(-1, weights.ufl_shape[0])
 
     def keep(self, name: str, feature: Any, array: Array) -> None:
         """Keep one part, unless it is zero."""

@@ -11,7 +11,6 @@ from dolfinx import fem
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
-from dolfinx_cvs.fem.assembly import LocalForm
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import is_among, values_of
 from dolfinx_cvs.fem.outputs.collection import Outputs
@@ -51,7 +50,7 @@ def stepped_arrays(
     Raises:
         NotReducibleError: If the operator changes, or the history enters other than linearly.
     """
-    stepping, unknowns, space = solver.stepping, solver.unknowns, solver.unknowns.space
+    stepping, unknowns = solver.stepping, solver.unknowns
     nominal = np.zeros(binding.dimension)
     response = outputs.collect(run(nominal))  # which also shows what the user's code writes to
     stepped = [
@@ -73,11 +72,11 @@ def stepped_arrays(
     test, trial = basis.test_vectors(solver.system), np.vstack([basis.vectors, basis.lifts])
     in_forms = forms.inputs_of([*solver.forms, *reduced.forms])
     in_forms = [c for c in in_forms if not is_among(c, stepping.history)]
-    projector = Projector(binding, space.mesh, variables, in_forms, [], reduction)
-    projector.add("matrix", matrix, LocalForm(matrix.form, space, solver.pattern), test, trial)
+    projector = Projector(binding, unknowns, variables, in_forms, [], reduction)
+    projector.add("matrix", matrix, unknowns.local_form(matrix.form, solver.pattern), test, trial)
 
     changes = any(is_among(c, stepped) for c in forms.inputs_of(solver.forms[1:]))
-    local, loads, values = LocalForm(load.form, space), list[list[Array]](), []
+    local, loads, values = unknowns.local_form(load.form), list[list[Array]](), []
     for is_last in run(nominal):
         if changes or not loads:
             loads.append(projector.parts(load, local, test))
@@ -95,7 +94,7 @@ def stepped_arrays(
         arrays["advance"], sizes = history.rule(), [len(vectors) for vectors in history.vectors]
         for h, ((direction, slope), vectors) in enumerate(zip(lagged, history.vectors)):
             # By vectors, since DOLFINx assembles no matrix whose blocks are not square.
-            local = LocalForm(slope, space)
+            local = unknowns.local_form(slope)
             columns = [projector.parts(load, local, test) for direction.x.array[:] in vectors]
             for feature, parts in zip(load.features, zip(*columns)):
                 matrices = np.stack(parts, axis=-1)
@@ -117,14 +116,12 @@ def _separated(
     solver: LinearSolver, variables: Variables
 ) -> tuple[SeparatedForm, SeparatedForm, list[tuple[fem.Function, ufl.Form]]]:
     """Return the operator, the load for a history of zero, and its slope along each history."""
-    stepping, mesh = solver.stepping, solver.unknowns.space.mesh
+    stepping, mesh = solver.stepping, solver.unknowns.mesh
     if any(is_among(c, stepping.state()) for c in forms.inputs_of(solver.forms[:1])):
         raise NotReducibleError("the operator changes from step to step")
     # A history that is uncertain at first is no factor of the load, so others stand in for it.
     zeros = {h: fem.Function(h.function_space) for h in stepping.history}
     load = solver.forms[1]
-    for h in stepping.history:
-        load = forms.in_terms_of(load, h)
     load = load if load.empty() else ufl.replace(forms.with_fixed_quadrature(load), zeros)
     separated = SeparatedForm(load, variables, mesh)
     directions = [fem.Function(h.function_space) for h in zeros]

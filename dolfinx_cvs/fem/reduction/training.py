@@ -124,7 +124,7 @@ class Training:
         for draw, share in zip(theta, shares.T):
             self._solver.reset()
             self._binding.assign(draw)
-            with stepping.sample():
+            with stepping.sample(whole=False):
                 for rows, h in zip(self.starts, stepping.history):
                     rows += np.outer(share, h.x.array)
 

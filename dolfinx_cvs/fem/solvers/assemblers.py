@@ -12,10 +12,12 @@ from dolfinx import fem
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import LocalForm, MappedForm
 from dolfinx_cvs.fem.coefficients import Snapshot, is_among
+from dolfinx_cvs.fem.components import is_view
 from dolfinx_cvs.fem.forms import derivative, has_branches, inputs_of, with_fixed_quadrature
 from dolfinx_cvs.fem.meshes import cell_counts, local_size, mesh_comm
 from dolfinx_cvs.fem.separation import NotSeparableError, SeparatedForm, Variables
 from dolfinx_cvs.fem.solvers.stepping import Stepping
+from dolfinx_cvs.fem.unknowns import Unknowns
 
 LARGEST_MAP = 30_000_000  # entries, which take 360 MB
 MOST_MAPPED_FEATURES = 12  # each costs a sparse product, and so many cost more than the kernel
@@ -33,21 +35,23 @@ class Assemblers:
     """Makes sparse maps of forms, where the coefficients that change allow it. Collective.
 
     Args:
+        unknowns: The solution.
         parameters: The uncertain coefficients, which must hold the values of some draw.
         stepping: What else changes during a sample.
     """
 
-    def __init__(self, parameters: Sequence[Any], stepping: Stepping) -> None:
-        self._parameters, self._stepping = parameters, stepping
+    def __init__(self, unknowns: Unknowns, parameters: Sequence[Any], stepping: Stepping) -> None:
+        self._unknowns, self._parameters, self._stepping = unknowns, parameters, stepping
         self._by_steps = [*stepping.history, *[stepping.load] * (stepping.load is not None)]
 
     def fastest(self, kernel: LocalForm) -> Assembler:
         """Return a sparse map in place of a kernel, if there is one and it gives the same."""
-        space, form, stepping = kernel.space, kernel.form, self._stepping
-        if form.empty():
+        form, stepping = kernel.form, self._stepping
+        if form.empty() or not self._unknowns.is_on_one_mesh:
             return kernel
+        space = kernel.space
         for function in form.coefficients():
-            cellwise = function.function_space.dofmap.list.shape[1] == 1
+            cellwise = function.function_space.dofmap.list.shape[1] == 1 and not is_view(function)
             # The user's code may write to any Function, and a map would keep its first values.
             mappable = cellwise if is_among(function, self._parameters) else not stepping.has_update
             if is_among(function, stepping.history) or not mappable:
@@ -66,13 +70,15 @@ class Assemblers:
         fits = _on_all_ranks(space, cell_counts(space.mesh)[1] * per_cell * spatial <= LARGEST_MAP)
         if not fits or len(separated.features) > MOST_MAPPED_FEATURES:
             return kernel
-        mapped = MappedForm(separated, LocalForm(separated.form, space, kernel.pattern), variables)
+        mapped = MappedForm(
+            separated, self._unknowns.local_form(separated.form, kernel.pattern), variables
+        )
         return mapped if _agrees(mapped, kernel) else kernel
 
     def stepped_load(self, kernel: LocalForm) -> "SteppedLoad":
         """Return a load whose terms that are linear in the history are matrices, if it has any."""
         stepping, plain = self._stepping, SteppedLoad(kernel, True, [])
-        if kernel.form.empty() or has_branches([kernel.form]):
+        if kernel.form.empty() or has_branches([kernel.form]) or not self._unknowns.is_on_one_mesh:
             return plain
         rest, terms, changing = with_fixed_quadrature(kernel.form), [], self._by_steps
         for old in stepping.history:
@@ -86,11 +92,11 @@ class Assemblers:
             except ValueError:  # UFL does not see that it is linear
                 continue
             rest = -without if without else ufl.Form([])
-            matrix = LocalForm(slope, kernel.space)
+            matrix = self._unknowns.local_form(slope)
             terms.append((old, matrix, self.fastest(matrix)))
         changes = stepping.has_update or any(is_among(c, changing) for c in inputs_of([rest]))
         watched = inputs_of([matrix.form for _, matrix, _ in terms]) if stepping.has_update else []
-        load = SteppedLoad(self.fastest(LocalForm(rest, kernel.space)), changes, terms, watched)
+        load = SteppedLoad(self.fastest(self._unknowns.local_form(rest)), changes, terms, watched)
         saved = Snapshot.of(stepping.history)
         for old in stepping.history:  # a history of zeros would agree with anything
             old.x.array[:] += np.random.default_rng(0).random(len(old.x.array))

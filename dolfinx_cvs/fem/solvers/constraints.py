@@ -7,7 +7,9 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.coefficients import is_among, values_of
+from dolfinx_cvs.fem.coefficients import describe, is_among, values_of
+from dolfinx_cvs.fem.forms import inputs_of
+from dolfinx_cvs.fem.solvers.new_values import NewValues
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.arguments import is_list, shown
 
@@ -15,19 +17,32 @@ from dolfinx_cvs.inputs.arguments import is_list, shown
 class Constraints:
     """The Dirichlet conditions of a solution, on any of its blocks.
 
+    Args:
+        bcs: The conditions.
+        unknowns: The solution.
+        dirichlet_values: The UFL expression that each of some of their Functions stands for.
+
     Attributes:
+        bcs: The conditions.
+        computed: Those Functions.
+        expressions: Their expressions.
         fixed: Which local unknowns are constrained.
         value_holders: The compiled Function or Constant of each condition.
     """
 
-    def __init__(self, bcs: Sequence[fem.DirichletBC] | None, unknowns: Unknowns) -> None:
+    def __init__(
+        self,
+        bcs: Sequence[fem.DirichletBC] | None,
+        unknowns: Unknowns,
+        dirichlet_values: Any = None,
+    ) -> None:
         if bcs is not None and not is_list(bcs):
             raise TypeError(f"bcs must be a list of DirichletBC, not {shown(bcs)}")
-        self._bcs, self._unknowns = list(() if bcs is None else bcs), unknowns
-        self.fixed = np.zeros(len(unknowns.function.x.array), dtype=bool)
+        self.bcs, self._unknowns = list(() if bcs is None else bcs), unknowns
+        self.fixed = np.zeros(len(unknowns.values), dtype=bool)
         self._by_part: list[list[fem.DirichletBC]] = [[] for _ in unknowns.parts]
         spaces = [part.function_space._cpp_object for part in unknowns.parts]
-        for bc in self._bcs:
+        for bc in self.bcs:
             if not isinstance(bc, fem.DirichletBC):
                 raise TypeError(f"bcs must be a list of DirichletBC, and holds {shown(bc)}")
             parts = [i for i, space in enumerate(spaces) if space.contains(bc.function_space)]
@@ -39,11 +54,21 @@ class Constraints:
                 )
             self._by_part[parts[0]].append(bc)
             self.fixed[unknowns.places[parts[0]][bc.dof_indices()[0]]] = True
-        self.value_holders = [bc.g for bc in self._bcs]
-        self._joined: tuple[fem.Function, fem.DirichletBC] | None = None
+        self.value_holders = [bc.g for bc in self.bcs]
+        self._computed = NewValues(
+            "dirichlet_values", dirichlet_values, unknowns.compiler, self._cells_read
+        )
+        self.computed, self.expressions = self._computed.targets, self._computed.sources
+        self._inputs = inputs_of(self.expressions)
+        if any(map(unknowns.includes, self._inputs)):
+            raise ValueError("an expression in dirichlet_values must not contain the solution u")
 
     def values(self) -> Array:
-        """Return the vector that has the present Dirichlet values, and is zero elsewhere."""
+        """Return the vector of the present Dirichlet values, zero elsewhere. Collective."""
+        self._computed.assign()
+        return self._held_values()
+
+    def _held_values(self) -> Array:
         values = np.zeros(len(self.fixed))
         for bcs, places in zip(self._by_part, self._unknowns.places):
             own = values if len(self._by_part) == 1 else np.zeros(len(places))
@@ -53,20 +78,17 @@ class Constraints:
                 values[places] = own
         return values
 
-    def on_whole_space(self) -> list[fem.DirichletBC]:
-        """Return conditions with the present values, for DOLFINx's own assembly. Collective."""
-        if len(self._by_part) == 1:
-            return self._bcs
-        if self._joined is None:
-            values = fem.Function(self._unknowns.space)
-            dofs = np.flatnonzero(self.fixed).astype(np.int32)
-            self._joined = values, fem.dirichletbc(values, dofs)
-        self._joined[0].x.array[:] = self.values()
-        return [self._joined[1]]
-
-    def uses(self, coefficient: Any) -> bool:
+    def holds(self, coefficient: Any) -> bool:
         """Tell whether a coefficient is the value of a condition."""
         return is_among(coefficient._cpp_object, self.value_holders)
+
+    def computes_from(self, coefficient: Any) -> bool:
+        """Tell whether a coefficient stands in the expression of a value."""
+        return is_among(coefficient, self._inputs)
+
+    def uses(self, coefficient: Any) -> bool:
+        """Tell whether the values depend on a coefficient in either way."""
+        return self.holds(coefficient) or self.computes_from(coefficient)
 
     def value_holders_besides(self, coefficients: Sequence[Any]) -> list[Any]:
         """Return the holders of values that are none of some coefficients, compiled or not."""
@@ -75,14 +97,25 @@ class Constraints:
 
     def sources(self, coefficient: Any) -> tuple[Array, Array]:
         """Return the unknowns that take their value from a coefficient, and from which entries."""
-        if not self.uses(coefficient):
+        if not self.holds(coefficient):
             return np.empty(0, dtype=int), np.empty(0, dtype=int)
         entries = values_of(coefficient)
         saved = entries.copy()
         entries[:] = 0.0
-        without = self.values()
+        without = self._held_values()
         entries[:] = np.arange(1, len(entries) + 1)
-        numbers = self.values() - without
+        numbers = self._held_values() - without
         entries[:] = saved
         dofs = np.flatnonzero(numbers)
         return dofs, numbers[dofs].astype(int) - 1
+
+    def _cells_read(self, function: fem.Function) -> Array:
+        """Return the cells in which the conditions read a Function."""
+        if not self.holds(function):
+            raise ValueError(
+                f"dirichlet_values is for the Functions that the conditions in bcs were made of, "
+                f"and {describe(function)} is none of them"
+            )
+        dofmap = function.function_space.dofmap
+        read = np.isin(dofmap.list, self.sources(function)[1] // dofmap.bs)
+        return np.flatnonzero(read.any(axis=1)).astype(np.int32)

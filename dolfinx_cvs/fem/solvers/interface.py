@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, Self
@@ -46,8 +47,13 @@ class Solver(ABC):
         constraints: The Dirichlet conditions.
         stepping: The steps of a sample, and its history.
         forms: The UFL forms of the equations.
+        iterates: Whether it calls the user's ``update`` for each iterate, and not before each step.
+        all_forms: Those, and the preconditioner's if there is one.
+        events: In how many samples so far each noteworthy thing has happened.
         remarks: What the solver has found out that a result should say.
     """
+
+    iterates = False
 
     def __init__(
         self,
@@ -55,10 +61,14 @@ class Solver(ABC):
         constraints: Constraints,
         stepping: Stepping,
         forms: list[ufl.Form],
+        preconditioner: ufl.Form | None = None,
     ) -> None:
         self.unknowns, self.constraints, self.stepping = unknowns, constraints, stepping
         self.forms = forms
-        self.remarks = Review()
+        if preconditioner is not None and preconditioner.empty():
+            raise ValueError("P must be a bilinear form, and is empty")
+        self.all_forms = forms if preconditioner is None else [*forms, preconditioner]
+        self.remarks, self.events = Review(), Counter[str]()
         self.forget()
 
     def forget(self) -> None:  # noqa: B027
@@ -68,6 +78,7 @@ class Solver(ABC):
         """Return a solver of the same problem that has PETSc objects of its own."""
         twin = copy.copy(self)
         twin.forget()
+        twin.events = Counter()
         return twin
 
     def prepare(self, context: Context) -> None:  # noqa: B027
@@ -79,6 +90,7 @@ class Solver(ABC):
     def reset(self) -> None:
         """Put back the values that a sample starts from."""
         self.stepping.starting_values.restore()
+        self.stepping.update.undo()
 
     @abstractmethod
     def solve(self, context: Context, theta: Array | None) -> Iterator[bool]:

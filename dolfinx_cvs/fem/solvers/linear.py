@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
@@ -11,15 +11,18 @@ import numpy as np
 import ufl
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.assembly import LocalForm, MappedForm, Pattern
+from dolfinx_cvs.fem.assembly import MappedForm
 from dolfinx_cvs.fem.coefficients import Snapshot, is_among
-from dolfinx_cvs.fem.forms import inputs_of, total, with_fixed_quadrature
-from dolfinx_cvs.fem.solvers import tuning
+from dolfinx_cvs.fem.forms import acting_on, inputs_of, total, with_fixed_quadrature
+from dolfinx_cvs.fem.pattern import Pattern
+from dolfinx_cvs.fem.solvers import tuning, users_solver
 from dolfinx_cvs.fem.solvers.assemblers import Assembler, Assemblers, SteppedLoad
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
+from dolfinx_cvs.fem.solvers.matrix import Lifting
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
-from dolfinx_cvs.fem.solvers.petsc import block_index_sets
+from dolfinx_cvs.fem.solvers.options import UserOptions
+from dolfinx_cvs.fem.solvers.petsc import block_index_sets, set_rigid_body_modes
 from dolfinx_cvs.fem.solvers.stepping import Stepping
 from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.fem.solvers.tuning import Trial, WarmStart
@@ -32,14 +35,19 @@ from dolfinx_cvs.runtime.threads import one_blas_thread
 log = logging.getLogger(__name__)
 
 NOTED_IMBALANCE = 1e-3  # of a load; less is the error of its quadrature
+LOOSE_TOLERANCE = (
+    "the solver of petsc_options reached only PETSc's default tolerance, ksp_rtol = 1e-5, whose "
+    "effect the error bars do not cover"
+)
 
 
 class LinearSolver(Solver):
     """Solves ``a(u, v) = L(v)``.
 
     Args:
-        a: The bilinear form, on the whole space.
+        a: The bilinear form, as one form.
         load: The linear form.
+        preconditioner: The form to precondition with, if any. It serves the user's options.
         unknowns: The solution.
         constraints: The Dirichlet conditions.
         stepping: The steps of a sample.
@@ -54,10 +62,11 @@ class LinearSolver(Solver):
         self,
         a: ufl.Form,
         load: ufl.Form,
+        preconditioner: ufl.Form | None,
         unknowns: Unknowns,
         constraints: Constraints,
         stepping: Stepping,
-        options: Mapping[str, Any],
+        options: UserOptions,
         null_space: NullSpace | None,
     ) -> None:
         if a.empty():
@@ -67,14 +76,13 @@ class LinearSolver(Solver):
                 "a and L must not contain the solution u: use NonlinearModel, or for the solution "
                 "of the step before a Function of its own, with history={u_old: u}"
             )
-        super().__init__(unknowns, constraints, stepping, [a, load])
+        super().__init__(unknowns, constraints, stepping, [a, load], preconditioner)
         self._options, self._null_space = options, null_space
-        self._kernels = LocalForm(a, unknowns.space), LocalForm(load, unknowns.space)
+        used = self.all_forms if options.values else self.forms
+        self._kernels = [unknowns.local_form(form, as_given=True) for form in used]
         assert self._kernels[0].pattern is not None
         self.pattern: Pattern = self._kernels[0].pattern
-        fixed, rows, columns = constraints.fixed, self.pattern.rows, self.pattern.columns
-        places = np.flatnonzero(fixed[columns] & ~fixed[rows])
-        self._coupling = places, rows[places], columns[places]
+        self._lifting = Lifting(self.pattern, constraints.fixed)
 
     @property
     def description(self) -> str:
@@ -102,35 +110,17 @@ class LinearSolver(Solver):
         binding, steps = context.binding, len(self.stepping.steps)
         with one_blas_thread():
             self._begin(context, RandomDraws(0, "assembly", binding.dimension)(0, 1)[0])
-            assemblers = Assemblers(binding.coefficients, self.stepping)
+            assemblers = Assemblers(self.unknowns, binding.coefficients, self.stepping)
             self._operator: Assembler = assemblers.fastest(self._kernels[0])
             self._load = (
                 assemblers.stepped_load(self._kernels[1])
                 if steps > 1
                 else SteppedLoad(assemblers.fastest(self._kernels[1]), True, [])
             )
-            trial_at, space = partial(self._trial, context), self.unknowns.space
-            nominal = trial_at(np.zeros(binding.dimension))
-            renumber = not self._options and tuning.suits_native_factors(space)
-            system = LinearSystem(
-                space,
-                self.pattern,
-                self.constraints.fixed,
-                nominal.entries,
-                renumber,
-                self._null_space,
-            )
-            system.blocks = block_index_sets(self.unknowns, self._options)
-            reused = steps > 1 and not self._seems_to_change()
-            smooth = binding.inputs.without_remainders
+            nominal = self._trial(context, np.zeros(binding.dimension))
+            system = self._new_system(nominal)
             try:
-                self._start = tuning.tune(
-                    system, nominal, trial_at, smooth, self._options, steps, reused
-                )
-                self.remarks = Review(
-                    self._balance_notes(system, nominal.load),
-                    tuning.check_uniqueness(system, nominal, trial_at),
-                )
+                self._choose_strategy(system, nominal, context)
             except BaseException:
                 system.destroy()
                 raise
@@ -149,28 +139,33 @@ class LinearSolver(Solver):
 
     def solve(self, context: Context, theta: Array | None) -> Iterator[bool]:
         """Solve each step, and refactorise only if the operator has changed."""
-        stepping, system, u = self.stepping, self.system, self.unknowns.function.x.array
+        stepping, system, u = self.stepping, self.system, self.unknowns.values
         guess = None if theta is None or self._start is None else self._start(theta)
         changing, assembled_for, last = self._changing_inputs(), None, len(stepping.steps) - 1
+        is_loose = False
         with stepping.sample():
             self._load.begin()
+            system.forget_solution()
             for step in range(last + 1):
                 stepping.enter(step)
                 stepping.update()
                 if assembled_for is None or (changing and self._any_rank(assembled_for.changes())):
                     entries, assembled_for = self._operator.assemble(), Snapshot.of(changing)
-                    system.load(entries)
+                    system.load(entries, *(kernel.assemble() for kernel in self._kernels[2:]))
                 load, boundary = self._lifted(entries)
                 try:
-                    free = system.solve(load, guess=guess, trust_factors=step > 0)
+                    free = system.solve(load, guess=guess, trust_factors=step > 0, is_sample=True)
                     system.check_balance(load, free)
                 except SolverError as error:
                     raise SolverError(f"{error}{stepping.place(step)}") if last else error from None
                 guess = None if guess is None else free
+                is_loose = is_loose or system.latest.rtol is None
                 np.add(free, boundary, out=u)
                 self.unknowns.to_parts()
                 yield step == last
                 stepping.advance()
+        if is_loose:
+            self.events[LOOSE_TOLERANCE] += 1
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -185,7 +180,7 @@ class LinearSolver(Solver):
     def residual(self) -> ufl.Form:
         """Return ``a(u, v) - L(v)`` for the solution."""
         a, load = map(with_fixed_quadrature, self.forms)
-        return total([ufl.replace(a, {a.arguments()[1]: self.unknowns.function}), -load])
+        return total([acting_on(a, 1, self.unknowns.functions), -load])
 
     def linearised(self) -> LinearSystem:
         """Return the system, which holds the matrix of the last solve."""
@@ -197,11 +192,47 @@ class LinearSolver(Solver):
         entries = self._operator.assemble()
         return entries, *self._lifted(entries)
 
+    def _new_system(self, nominal: Trial) -> LinearSystem:
+        """Return the system of the nominal draw, whose values the coefficients must hold."""
+        numbering, options = self.unknowns.numbering, self._options
+        system = LinearSystem(
+            numbering,
+            self.pattern,
+            self.constraints.fixed,
+            nominal.entries,
+            not options.values and tuning.suits_native_factors(numbering),
+            self._null_space,
+            options.matrix_type if options.values else "aij",
+        )
+        system.blocks = block_index_sets(self.unknowns, options.values)
+        for kernel in self._kernels[2:]:
+            assert kernel.pattern is not None
+            system.precondition_with(kernel.pattern, kernel.assemble())
+        if not system.renumbered:
+            set_rigid_body_modes(numbering, system.preconditioning_matrix)
+        return system
+
+    def _choose_strategy(self, system: LinearSystem, nominal: Trial, context: Context) -> None:
+        trial_at, steps = partial(self._trial, context), len(self.stepping.steps)
+        reuses_factors = steps > 1 and not self._seems_to_change()
+        trials = [trial_at(theta) for theta in tuning.trial_draws(context.binding.dimension)]
+        tuning.find_symmetry(system, nominal, trials)
+        warnings = []
+        if self._options.values:
+            warnings = users_solver.adopt(system, self._options.values, nominal.load)
+        else:
+            smooth = context.binding.inputs.without_remainders
+            self._start = tuning.tune(
+                system, nominal, trials, trial_at, smooth, steps, reuses_factors
+            )
+        warnings += tuning.check_uniqueness(system, nominal, trial_at)
+        warnings += self._options.warnings(system.strategy.unused, system.comm)
+        self.remarks = Review(self._balance_notes(system, nominal.load), warnings)
+
     def _lifted(self, entries: Array) -> tuple[Array, Array]:
         load, boundary = self._load.assemble(), self.constraints.values()
         if boundary.any():
-            places, rows, columns = self._coupling
-            np.subtract.at(load, rows, entries[places] * boundary[columns])
+            self._lifting.subtract(load, entries, boundary)
         return load, boundary
 
     def _changing_inputs(self) -> list[Any]:
@@ -213,12 +244,13 @@ class LinearSolver(Solver):
 
     def _seems_to_change(self) -> bool:
         """Tell whether the operator of the second step is likely to differ from the first's."""
-        inputs = inputs_of(self.forms[:1])
-        before = Snapshot.of(inputs)
-        self.stepping.enter(1)
-        self.stepping.update()
-        lagged = any(is_among(c, self.stepping.history) for c in inputs)
-        return lagged or self._any_rank(before.changes())
+        inputs, stepping = inputs_of(self.forms[:1]), self.stepping
+        before, watched = Snapshot.of(inputs), Snapshot.of(stepping.update.watched)
+        stepping.enter(1)
+        stepping.update()
+        changes = self._any_rank(before.changes())
+        watched.restore()
+        return changes or any(is_among(c, stepping.history) for c in inputs)
 
     def _is_tuned(self) -> bool:
         return self._tuned_for is not None and not self._any_rank(self._tuned_for.changes())
@@ -229,12 +261,13 @@ class LinearSolver(Solver):
 
     def _begin(self, context: Context, theta: Array) -> None:
         """Give the coefficients the values of a draw's first step."""
-        self.reset()
-        context.binding.assign(theta)
-        self.stepping.begin()
-        self.stepping.enter(0)
-        self.stepping.update()
-        self.stepping.starting_values.note_as_left()
+
+        def enter() -> None:
+            self.reset()
+            context.binding.assign(theta)
+            self.stepping.enter_first_step()
+
+        self.stepping.update.confirmed(enter)
 
     def _trial(self, context: Context, theta: Array) -> Trial:
         self._begin(context, theta)
@@ -244,8 +277,7 @@ class LinearSolver(Solver):
 
         def outputs(free: Array) -> Array:
             self._begin(context, theta)
-            self.unknowns.function.x.array[:] = free + boundary
-            self.unknowns.to_parts()
+            self.unknowns.set(free + boundary)
             return context.outputs()
 
         return Trial(theta, entries, load, outputs)

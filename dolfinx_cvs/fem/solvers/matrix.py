@@ -2,17 +2,14 @@
 
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
-from dolfinx import fem
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.sparse.linalg import spilu
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.assembly import Pattern
-from dolfinx_cvs.fem.meshes import mesh_comm
+from dolfinx_cvs.fem.numbering import Numbering
+from dolfinx_cvs.fem.pattern import Pattern
 from dolfinx_cvs.fem.solvers.petsc import PREFIX
 
 
@@ -27,41 +24,32 @@ def minimum_degree(rows: Array, columns: Array) -> Array:
 
 
 class Matrix:
-    """The operator on the free unknowns, and the identity on the constrained ones.
+    """The operator on the free unknowns, and a multiple of the identity on the constrained ones.
 
     Args:
-        space: The function space.
+        numbering: The unknowns.
         pattern: The layout of the local entries.
         fixed: Which local unknowns are constrained.
-        nominal: Entries of typical size.
         renumber: In serial, number the unknowns so that PETSc's own factors stay sparse.
+        kind: Unless they are renumbered, PETSc's type of the matrix.
 
     Attributes:
         petsc: The matrix.
-        scale: The factor on all entries. PETSc judges pivots by their absolute size, so the user's
-            units must not reach it.
         place: Where each owned unknown stands in the matrix's vectors.
     """
 
     def __init__(
         self,
-        space: fem.FunctionSpace,
+        numbering: Numbering,
         pattern: Pattern,
         fixed: Array,
-        nominal: Array,
-        renumber: bool,
+        renumber: bool = False,
+        kind: str = "aij",
     ) -> None:
-        comm, index_map, bs = (
-            mesh_comm(space.mesh),
-            space.dofmap.index_map,
-            space.dofmap.index_map_bs,
-        )
-        sizes = index_map.size_local * bs, index_map.size_global * bs
+        comm, bs = numbering.comm, numbering.bs
         free = np.flatnonzero(~fixed[pattern.rows] & ~fixed[pattern.columns])
-        identity = np.flatnonzero(fixed[: sizes[0]])
+        identity = np.flatnonzero(fixed[: numbering.owned])
         rows, columns = (np.append(i[free], identity) for i in (pattern.rows, pattern.columns))
-        largest = comm.allreduce(np.abs(nominal[free]).max(initial=0.0), MPI.MAX)
-        self.scale = 2.0 ** -np.frexp(largest)[1] if np.isfinite(largest) else 1.0
 
         self._shares_memory = renumber
         self._entries, order = np.ones(len(rows)), np.arange(len(rows))
@@ -74,22 +62,35 @@ class Matrix:
                 csr.shape, (*indices, self._entries), comm=comm
             )
         else:
-            blocks = index_map.local_to_global(np.arange(len(fixed) // bs, dtype=np.int32))
+            local = np.arange(len(fixed) // bs, dtype=np.int32)
+            blocks = numbering.index_map.local_to_global(local)
             numbers = (bs * blocks[:, None] + np.arange(bs)).ravel().astype(PETSc.IntType)
             self.petsc = PETSc.Mat().create(comm)
-            self.petsc.setSizes([sizes, sizes], bsize=bs)
-            self.petsc.setType("aij")
+            self.petsc.setSizes([(numbering.owned, numbering.size)] * 2, bsize=bs)
+            self.petsc.setType(kind)
             self.petsc.setPreallocationCOO(numbers[rows], numbers[columns])
         self.petsc.setOptionsPrefix(PREFIX)
         self._sources = np.append(free, np.zeros_like(identity))[order]
-        self._ones = np.flatnonzero(order >= len(free))
+        self._diagonal = np.flatnonzero(order >= len(free))
 
-    def fill(self, entries: Array) -> None:
-        """Replace the values. Collective."""
+    def fill(self, entries: Array, scale: float = 1.0, diagonal: float = 1.0) -> None:
+        """Take entries times a scale, with a given diagonal where constrained. Collective."""
         np.take(entries, self._sources, out=self._entries, mode="clip")
-        self._entries *= self.scale
-        self._entries[self._ones] = 1.0
+        self._entries *= scale
+        self._entries[self._diagonal] = diagonal
         if self._shares_memory:
             self.petsc.stateIncrease()
         else:
             self.petsc.setValuesCOO(self._entries)
+
+
+class Lifting:
+    """What the values of the constrained unknowns do to the equations of the free ones."""
+
+    def __init__(self, pattern: Pattern, fixed: Array) -> None:
+        self._places = np.flatnonzero(fixed[pattern.columns] & ~fixed[pattern.rows])
+        self._rows, self._columns = pattern.rows[self._places], pattern.columns[self._places]
+
+    def subtract(self, load: Array, entries: Array, values: Array) -> None:
+        """Take from a local load what the matrix of these entries makes of those values."""
+        np.subtract.at(load, self._rows, entries[self._places] * values[self._columns])

@@ -1,83 +1,83 @@
-"""Solving a nonlinear problem by PETSc's SNES, step by step."""
+"""Solving a nonlinear problem step by step, and recovering where Newton's method fails."""
 
 from __future__ import annotations
 
-import weakref
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import ufl
-from dolfinx.fem import petsc as assembly
-from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.assembly import LocalForm
-from dolfinx_cvs.fem.forms import derivative, with_fixed_quadrature
-from dolfinx_cvs.fem.jit import compile_form
-from dolfinx_cvs.fem.meshes import owned_size
-from dolfinx_cvs.fem.solvers import petsc
+from dolfinx_cvs.fem.coefficients import Snapshot
+from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
+from dolfinx_cvs.fem.solvers.nonlinear_system import TOLERANCE, Attempt, NonlinearSystem
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
+from dolfinx_cvs.fem.solvers.options import UserOptions
 from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs, null_vector
 from dolfinx_cvs.fem.solvers.stepping import Stepping
 from dolfinx_cvs.fem.solvers.system import UNBALANCED, LinearSystem
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.models.model import Review
-from dolfinx_cvs.runtime.parallel import summed
 
-# Tight enough that the solver's error stays far below any error bar, and with no absolute
-# tolerance, which would depend on the user's units.
-TOLERANCE = 1e-10
-NEWTON = {"snes_rtol": TOLERANCE, "snes_stol": TOLERANCE, "snes_atol": 0.0, "snes_max_it": 50}
-NATIVE_FACTOR_UP_TO = 5000  # unknowns, up to which PETSc's own LU factors beat those of MUMPS
 LEFT_AT_PINS = 1e-6  # of the largest residual; the errors of all other equations add up there
+SMALLEST_SHARE = 2.0**-10  # of a step: where Abaqus' five cutbacks to a quarter give up too
+# A first step that goes this many times as far as the solution lies has left Kantorovich's ball, in
+# which Newton's method keeps to its branch. A bent beam may then settle in an inverted shape.
+OVERSHOOT = 2.0
+FULL_STEPS = "Newton's method recovered by full steps, after its line search had failed"
+HALVED_STEPS = "Newton's method recovered by taking a load step in smaller parts"
 
 
 class NewtonSolver(Solver):
     """Solves ``F(u; v) = 0``.
 
     Args:
-        residual: The residual, on the whole space.
+        residual: The residual, as one form.
         jacobian: The Jacobian, or ``None`` for the residual's derivative.
+        preconditioner: The form to precondition with, if any.
         unknowns: The solution.
         constraints: The Dirichlet conditions.
         stepping: The steps of a sample.
         options: The user's options for PETSc.
         null_space: The Jacobian's null space, if the user has declared one.
+        recover: Whether to try other ways when a step fails.
 
     Attributes:
         residual_norms: For each step of the last sample, the norm at each iteration.
     """
 
+    iterates = True
+
     def __init__(
         self,
         residual: ufl.Form,
         jacobian: ufl.Form | None,
+        preconditioner: ufl.Form | None,
         unknowns: Unknowns,
         constraints: Constraints,
         stepping: Stepping,
-        options: Mapping[str, Any],
+        options: UserOptions,
         null_space: NullSpace | None,
+        recover: bool,
     ) -> None:
         if jacobian is None:
-            jacobian = derivative(with_fixed_quadrature(residual), unknowns.function)
+            jacobian = unknowns.derivative(with_fixed_quadrature(residual), 1)
         if jacobian.empty():
             raise ValueError("F does not depend on u: write it with u in place of a trial function")
-        super().__init__(unknowns, constraints, stepping, [residual, jacobian])
-        self._comm, self._u, self._null_space = unknowns.comm, unknowns.function, null_space
-        self._own_tolerance = "snes_rtol" not in options
-        self._options = NEWTON | self._default_linear_solver(options) | dict(options)
-        self._compiled = compile_form(residual), compile_form(jacobian)
-        self._parts = self._parts_of_residual()
+        super().__init__(unknowns, constraints, stepping, [residual, jacobian], preconditioner)
+        self._options, self._null_space, self._recovers = options, null_space, recover
+        self._kernels = [unknowns.local_form(form, as_given=True) for form in self.all_forms]
 
     def forget(self) -> None:
         """Take the state of a solver that has never been prepared."""
-        self._snes: Any = None
-        self._owned: list[Any] = []
-        self._has_solved = self._is_checked = False
+        self._system: NonlinearSystem | None = None
+        self._linearised: LinearSystem | None = None
+        self._is_checked = False
         self.residual_norms: list[list[float]] = []
 
     def prepare(self, context: Context) -> None:
@@ -87,43 +87,31 @@ class NewtonSolver(Solver):
 
     def ensure_ready(self, context: Context) -> None:
         """Create the solver if there is none."""
-        if self._snes is not None:
-            return
-        space = self.unknowns.space
-        matrix = assembly.create_matrix(self._compiled[1])
-        self._x, residual = assembly.create_vector(space), assembly.create_vector(space)
-        self._snes = snes = PETSc.SNES().create(self._comm)
-        self._owned = [snes, matrix, self._x, residual]
-        snes.setOptionsPrefix(petsc.PREFIX)
-        matrix.setOptionsPrefix(petsc.PREFIX)
-        if self._options.get("pc_type") not in ("lu", "cholesky"):
-            petsc.set_rigid_body_modes(space, matrix)
-        # Python's collector cannot see through PETSc, so a callback must not keep this alive.
-        solver = weakref.proxy(self)
-        snes.setFunction(lambda *arguments: solver._assemble_residual(*arguments), residual)
-        snes.setJacobian(lambda *arguments: solver._assemble_jacobian(*arguments), matrix)
-        snes.setMonitor(lambda _, __, norm: solver.residual_norms[-1].append(norm))
-        with petsc.options_set(self._options):
-            snes.setFromOptions()
-        petsc.set_blocks(snes.getKSP(), petsc.block_index_sets(self.unknowns, self._options))
+        if self._system is None:
+            parts = self.unknowns, self.constraints, self.stepping.update
+            self._system = NonlinearSystem(self._kernels, *parts, self._options, self._null_space)
 
     def solve(self, context: Context, theta: Array | None) -> Iterator[bool]:
         """Solve each step by Newton's method, from the solution of the step before."""
-        stepping, self.residual_norms = self.stepping, []
+        stepping, system, self.residual_norms = self.stepping, self._system, []
+        assert system is not None
+        self._largest, self._full_steps_first, recoveries = 0.0, False, set[str | None]()
         with stepping.sample():
-            self._x.array[:] = self._u.x.array[: self._x.local_size]
+            self.unknowns.from_parts()
             for step in range(len(stepping.steps)):
                 stepping.enter(step)
-                self._newton(step)
-                if not self._is_checked and self._snes.getLinearSolveIterations():
-                    self._check_uniqueness(context)
+                recoveries.add(self._solve_step(system, step))
+                if not self._is_checked and system.ksp is not None:
+                    self._check_first_solve(system, context)
                 yield step == len(stepping.steps) - 1
                 stepping.advance()
+        self.events.update(filter(None, recoveries))
 
     def close(self) -> None:
         """Free the PETSc objects."""
-        for item in self._owned:
-            item.destroy()
+        for system in (self._system, self._linearised):
+            if system is not None:
+                system.destroy()
         self.forget()
 
     def definition(self) -> list[Any]:
@@ -136,127 +124,138 @@ class NewtonSolver(Solver):
 
     def linearised(self) -> LinearSystem:
         """Return the system of the true Jacobian; the user's may only serve Newton's method."""
-        space = self.unknowns.space
-        jacobian = LocalForm(derivative(self.residual(), self._u), space)
+        jacobian = self.unknowns.local_form(self.unknowns.derivative(self.residual(), 1))
         assert jacobian.pattern is not None
-        for earlier in self._owned[4:]:
-            earlier.destroy()
-        fixed, entries = self.constraints.fixed, jacobian.assemble()
-        system = LinearSystem(space, jacobian.pattern, fixed, entries, null_space=self._null_space)
-        self._owned[4:] = [system]
-        return system
-
-    def _default_linear_solver(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        if {"ksp_type", "pc_type"} & set(options):
-            return {}
-        small = self._comm.size == 1 and len(self._u.x.array) < NATIVE_FACTOR_UP_TO
-        mixed = self.unknowns.space.ufl_element().is_mixed
-        direct = petsc.direct_options(False, "nd" if small and not mixed else None, mixed)
-        # PETSc judges pivots by their absolute size, which depends on the user's units.
-        return direct | {"pc_factor_zeropivot": 1e-300}
-
-    def _parts_of_residual(self) -> list[Array]:
-        """Return the free, owned unknowns of each part of a mixed space, or of the whole."""
-        space, fixed = self.unknowns.space, self.constraints.fixed
-        owned = owned_size(space)
-        parts = [np.arange(owned)]
-        if space.ufl_element().is_mixed:
-            parts = [np.unique(space.sub(i).dofmap.list) for i in range(space.num_sub_spaces)]
-        return [dofs[(dofs < owned) & ~fixed[dofs]] for dofs in parts]
-
-    def _take(self, x: Any) -> None:
-        self._u.x.array[: x.local_size] = x.array_r
-        self._u.x.scatter_forward()
-        self.unknowns.to_parts()
-        self.stepping.update()
-
-    def _agrees_with_u(self, x: Any) -> bool:
-        return not self._comm.allreduce(
-            not np.array_equal(self._u.x.array[: x.local_size], x.array_r)
+        if self._linearised is not None:
+            self._linearised.destroy()
+        self._linearised = LinearSystem(
+            self.unknowns.numbering,
+            jacobian.pattern,
+            self.constraints.fixed,
+            jacobian.assemble(),
+            null_space=self._null_space,
         )
+        return self._linearised
 
-    def _assemble_residual(self, snes: Any, x: Any, b: Any) -> None:
-        self._take(x)
-        assembly.assemble_residual(
-            snes, x, b, self._u, *self._compiled, self.constraints.on_whole_space()
-        )
-        if (null := self._null_space) is not None:
-            if null.is_left:
-                b.array[:] = null.removed(b.array_r)
-            pinned = null.pinned[: b.local_size]
-            self._at_pins = np.abs(b.array_r[pinned]).sum()
-            b.array[pinned] = 0.0
-        if self._own_tolerance and not self.residual_norms[-1]:
-            # Dirichlet values and the parts of a mixed problem have other units than each other,
-            # so the smallest part of the first residual is the one that must fall by the tolerance.
-            squares = summed(self._comm, [b.array_r[p] @ b.array_r[p] for p in self._parts])
-            if (smallest := squares[squares > 0].min(initial=np.inf)) < np.inf:
-                snes.setTolerances(rtol=TOLERANCE * np.sqrt(smallest) / b.norm())
-
-    def _assemble_jacobian(self, snes: Any, x: Any, matrix: Any, _: Any) -> None:
-        if not (self.stepping.has_update and self._agrees_with_u(x)):
-            self._take(x)
-        matrix.zeroEntries()
-        assembly.assemble_matrix(matrix, self._compiled[1], self.constraints.on_whole_space())
-        matrix.assemble()
-        if self._null_space is not None:
-            pins = np.flatnonzero(self._null_space.pinned[: x.local_size]).astype(PETSc.IntType)
-            matrix.zeroRowsColumns(
-                pins + matrix.getOwnershipRange()[0], matrix.norm(PETSc.NormType.INFINITY)
-            )
-
-    def _newton(self, step: int) -> None:
-        snes, null, start = self._snes, self._null_space, self._x.array.copy()
+    def _solve_step(self, system: NonlinearSystem, step: int) -> str | None:
+        """Solve a step, and return how that had to be recovered, if it had."""
+        null = self._null_space
         self.residual_norms.append([])
+        system.begin_step()
+        start = system.x.array.copy()
         if null is not None and not self._is_checked:
-            self._take(self._x)
-            jacobian = LocalForm(self.forms[1], self.unknowns.space)
-            assert jacobian.pattern is not None
-            null.check(jacobian.pattern.matrix(jacobian.assemble()))
-        with petsc.options_set({} if self._has_solved else self._options):
-            snes.solve(None, self._x)
-        self._has_solved = self._has_solved or snes.getIterationNumber() > 0
-        # A step that starts at equilibrium has only rounding error left to reduce.
-        largest = max((norm for norms in self.residual_norms for norm in norms), default=0.0)
-        # PETSc's own record of the norm is zero if the first residual was NaN.
-        left = snes.getFunction()[0].norm()
-        if not np.isfinite(left) or (
-            snes.getConvergedReason() <= 0 and not left <= TOLERANCE * largest
-        ):
-            raise SolverError(
-                f"the nonlinear solver did not converge{self.stepping.place(step)}: "
-                f"{petsc.reason_name(snes)}. Check for a singular Jacobian or a NaN, or take "
-                "smaller load steps"
-            )
-        if null is not None:
-            self._leave_null_space(null, start, max(100 * left, LEFT_AT_PINS * largest))
-        if not self._agrees_with_u(self._x):
-            self._take(self._x)
+            system.take(start)
+            assert self._kernels[1].pattern is not None
+            null.check(self._kernels[1].pattern.matrix(self._kernels[1].assemble()))
 
-    def _leave_null_space(self, null: NullSpace, start: Array, allowed: float) -> None:
+        attempts = self._attempts(system, 1.0, 1.0)
+        recovery = FULL_STEPS if self._full_steps_first else None
+        if all(attempt.failure for attempt in attempts.values()):
+            reached = self._take_in_parts(system) if self._halving_may_help(attempts) else None
+            if reached != 1:
+                raise SolverError(self._explained(attempts, step, reached))
+            recovery = HALVED_STEPS
+        if null is not None:
+            self._leave_null_space(system, null, start)
+        system.take_unless_held(system.x)
+        return recovery
+
+    def _attempts(self, system: NonlinearSystem, share: float, part: float) -> dict[bool, Attempt]:
+        """Solve for a share of the step, as the options say and by full steps, until one works.
+
+        If all attempts fail, the iterate and what ``update`` has written are as they were.
+
+        Args:
+            system: The equations.
+            share: How much of the step to reach.
+            part: How much of that is yet to go.
+
+        Returns:
+            Each attempt, by whether it took full steps.
+        """
+        start, written = system.x.array.copy(), Snapshot.of(self.stepping.update.watched)
+        ways, attempts = [False], {}
+        if self._recovers and system.may_take_full_steps:
+            ways = [self._full_steps_first, not self._full_steps_first]
+        for full_steps in ways:
+            # A step that starts at equilibrium has only rounding error left to reduce.
+            attempt = system.solve(share, full_steps, TOLERANCE * self._largest)
+            is_recovery = (full_steps or part < 1) and part > SMALLEST_SHARE
+            overshot = attempt.first_move > OVERSHOOT * attempt.whole_move
+            if is_recovery and overshot and not attempt.failure:
+                attempt = replace(attempt, failure="a jump that may lead to another solution")
+            attempts[full_steps] = attempt
+            if not attempt.failure:
+                self.residual_norms[-1] += attempt.norms
+                self._largest, self._left = max([self._largest, *attempt.norms[:1]]), attempt.left
+                self._full_steps_first = full_steps
+                break
+            system.x.array[:] = start
+            written.restore()
+        return attempts
+
+    def _halving_may_help(self, attempts: dict[bool, Attempt]) -> bool:
+        is_finite = np.isfinite(attempts[False].norms[:1]).any()
+        is_users_limit = "snes_max_it" in self._options.values and all(
+            attempt.failure == "DIVERGED_MAX_IT" for attempt in attempts.values()
+        )
+        return self._recovers and bool(is_finite) and not is_users_limit
+
+    def _take_in_parts(self, system: NonlinearSystem) -> float:
+        """Halve the part of the step after a failure, and double it after a success.
+
+        The history stays as it is, so the last part solves the step's own equations.
+
+        Returns:
+            The share of the step that has been reached.
+        """
+        reached, part = 0.0, 0.5
+        while reached < 1 and part >= SMALLEST_SHARE:
+            attempts = self._attempts(system, reached + part, part)
+            if all(attempt.failure for attempt in attempts.values()):
+                part /= 2
+            else:
+                reached += part
+                part = min(2 * part, 1 - reached)
+        return reached
+
+    def _explained(self, attempts: dict[bool, Attempt], step: int, reached: float | None) -> str:
+        self.residual_norms[-1] += attempts[False].norms
+        text = f"the nonlinear solver did not converge{self.stepping.place(step)}: "
+        text += f"{attempts[False].failure}"
+        if len(attempts) > 1:
+            text += f", and {attempts[True].failure} without the line search"
+        if reached:
+            return (
+                f"{text}. In smaller parts it got through {reached:.1%} of the step, so the load "
+                "may be past a limit or a collapse there"
+            )
+        if reached == 0:
+            text += ". Smaller parts of the step failed too"
+        return f"{text}. Check for a singular Jacobian or a NaN, and the limits in petsc_options"
+
+    def _leave_null_space(self, system: NonlinearSystem, null: NullSpace, start: Array) -> None:
         """Keep the solution's part in the null space as it was, and check that it still solves."""
-        residual = self._snes.getFunction()[0]
-        if self._comm.allreduce(self._at_pins) > allowed * np.sqrt(self._x.size):
+        allowed = max(100 * self._left, LEFT_AT_PINS * self._largest)
+        if self.unknowns.comm.allreduce(system.at_pins) > allowed * np.sqrt(system.x.size):
             raise SolverError(UNBALANCED)
-        self._x.array[:] = start + null.removed(self._x.array - start)
-        self._snes.computeFunction(self._x, residual)
-        if residual.norm() > allowed:
+        system.x.array[:] = start + null.removed(system.x.array - start)
+        if system.residual_norm() > allowed:
             raise SolverError(
                 "F changes when a vector of nullspace is added to the solution, so that is no null "
                 "space of this problem; fix one value by a Dirichlet condition instead"
             )
 
-    def _check_uniqueness(self, context: Context) -> None:
-        ksp, self.remarks = self._snes.getKSP(), Review()
-        # A solver with bounds works on a part of the unknowns.
-        whole = ksp.getOperators()[0].getSize()[0] == self._x.size
-        if whole and (null := null_vector(ksp)) is not None:
+    def _check_first_solve(self, system: NonlinearSystem, context: Context) -> None:
+        """Look for options that were not used, and for a singular Jacobian."""
+        comm = self.unknowns.comm
+        self.remarks = Review(warnings=self._options.warnings(system.unused, comm))
+        if (null := null_vector(system.ksp)) is not None:
 
             def outputs(owned: Array) -> Array:
-                self._x.array[:] = owned
-                self._take(self._x)
+                system.take(owned)
                 return context.outputs()
 
-            solution = self._x.array.copy()
-            self.remarks.warnings = arbitrary_outputs(null, solution, [outputs], self._comm)
+            solution = system.x.array.copy()
+            self.remarks.warnings += arbitrary_outputs(null, solution, [outputs], comm)
         self._is_checked = True

@@ -9,7 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import la
 from petsc4py import PETSc
 from scipy import sparse
 
@@ -40,8 +40,8 @@ class NullSpace:
     def __init__(self, given: Any, unknowns: Unknowns, fixed: Array) -> None:
         if not isinstance(given, PETSc.NullSpace):
             raise TypeError(f"nullspace must be a PETSc.NullSpace, not {shown(given)}")
-        self._comm, self._owned, self._fixed = unknowns.comm, owned_size(unknowns.space), fixed
-        self._ghosted = fem.create_vector(unknowns.space)
+        self._comm, self._owned, self._fixed = unknowns.comm, unknowns.numbering.owned, fixed
+        self._ghosted = unknowns.numbering.vector()
         size = sum(owned_size(part.function_space) for part in unknowns.parts)
         rows = [np.ones(size)] * given.hasConstant() + [v.array_r.copy() for v in given.getVecs()]
         with collectively(self._comm):

@@ -1,6 +1,6 @@
 """PETSc options and solvers that leave nothing behind in the global database."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from itertools import combinations
 from typing import Any
@@ -11,12 +11,14 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.meshes import bounding_box, cell_counts, owned_size
+from dolfinx_cvs.fem.meshes import bounding_box, cell_counts
+from dolfinx_cvs.fem.numbering import Numbering
 from dolfinx_cvs.fem.solvers.pivoting import PivotingLU
 from dolfinx_cvs.fem.unknowns import Unknowns
-from dolfinx_cvs.inputs.arguments import shown
 
 PREFIX = "dolfinx_cvs_"
+# PETSc's error codes for a zero pivot in LU and in Cholesky's method, and for no convergence.
+NOT_SOLVED_ERRORS = (71, 81, 82, 91)
 SUPERLU_DIST = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "superlu_dist"}
 
 
@@ -31,6 +33,23 @@ def options_set(options: Mapping[str, Any]) -> Iterator[None]:
     finally:
         for key in options:
             database.delValue(key)
+
+
+def unused_options(names: Iterable[str]) -> list[str]:
+    """Within :func:`options_set`, return those of some options that PETSc has not read."""
+    database = PETSc.Options()
+    return [name for name in names if not database.used(PREFIX + name)]
+
+
+@contextmanager
+def without_atol(ksp: PETSc.KSP) -> Iterator[None]:
+    """Leave out the absolute tolerance, for a right-hand side that has not the user's units."""
+    atol = ksp.getTolerances()[1]
+    ksp.setTolerances(atol=0.0)
+    try:
+        yield
+    finally:
+        ksp.setTolerances(atol=atol)
 
 
 def reason_name(solver: Any) -> str:
@@ -92,16 +111,15 @@ def can_transpose(pc: PETSc.PC) -> bool:
     return pc.getType() == "lu" and pc.getFactorSolverType() in ("petsc", "mumps", "umfpack")
 
 
-def is_lagrange(space: fem.FunctionSpace) -> bool:
-    """Tell whether a space is continuous and not mixed, as algebraic multigrid needs it."""
-    element = space.ufl_element()
-    return not element.is_mixed and element.sobolev_space == ufl.H1
+def is_lagrange(numbering: Numbering) -> bool:
+    """Tell whether unknowns are continuous and not mixed, as algebraic multigrid needs them."""
+    return not numbering.is_mixed and numbering.spaces[0].ufl_element().sobolev_space == ufl.H1
 
 
-def set_rigid_body_modes(space: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
-    """If a space is one of displacements, give its matrix the near-null space for multigrid."""
-    axes, mesh = space.mesh.geometry.dim, space.mesh
-    if not (space.dofmap.index_map_bs == axes > 1 and is_lagrange(space)):
+def set_rigid_body_modes(numbering: Numbering, matrix: PETSc.Mat) -> None:
+    """If the unknowns are displacements, give their matrix the near-null space for multigrid."""
+    axes, mesh = numbering.mesh.geometry.dim, numbering.mesh
+    if not (numbering.bs == axes > 1 and is_lagrange(numbering)):
         return
     centre = bounding_box(mesh, mesh.topology.dim, np.arange(cell_counts(mesh)[0])).mean(axis=0)[
         :, None
@@ -111,7 +129,7 @@ def set_rigid_body_modes(space: fem.FunctionSpace, matrix: PETSc.Mat) -> None:
     for i, j in combinations(range(axes), 2):
         turn = np.outer(np.eye(axes)[i], np.eye(axes)[j])
         fields.append(lambda x, spin=turn - turn.T: spin @ (x[:axes] - centre))
-    motion = fem.Function(space)
+    motion = fem.Function(numbering.spaces[0])
     vectors: list[PETSc.Vec] = []
     for field in fields:
         motion.interpolate(field)
@@ -131,7 +149,7 @@ def block_index_sets(unknowns: Unknowns, options: Mapping[str, Any]) -> dict[str
     """If the options split the blocks, return each one's owned unknowns by DOLFINx's name."""
     if options.get("pc_type") != "fieldsplit" or len(unknowns.parts) == 1:
         return {}
-    owned, first = owned_size(unknowns.space), unknowns.space.dofmap.index_map.local_range[0]
+    owned, first = unknowns.numbering.owned, unknowns.numbering.index_map.local_range[0]
     return {
         f"{part.name}_{i}" if part.name != "f" else str(i): first + np.sort(places[places < owned])
         for i, (part, places) in enumerate(zip(unknowns.parts, unknowns.places))
@@ -144,10 +162,3 @@ def set_blocks(ksp: PETSc.KSP, blocks: Mapping[str, Array]) -> None:
         index_set = PETSc.IS().createGeneral(indices.astype(PETSc.IntType), comm=ksp.comm)
         ksp.getPC().setFieldSplitIS((name, index_set))
         index_set.destroy()
-
-
-def checked_options(options: Any) -> dict[str, Any]:
-    """Return a user's ``petsc_options``."""
-    if options is not None and not isinstance(options, Mapping):
-        raise TypeError(f"petsc_options must be a dict, not {shown(options)}")
-    return dict(options or {})

@@ -14,6 +14,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.solvers.petsc import NOT_SOLVED_ERRORS, without_atol
 from dolfinx_cvs.models.errors import SolverError
 
 LOST = 1e-6  # a solver that gives back all but this much of a vector has lost no null vector of it
@@ -67,9 +68,14 @@ def null_vector(ksp: Any) -> Array | None:
 
     try:
         # A pivot of rounding errors gives any multiple of the null vector, even the right one.
-        if not any(map(attempt, range(2 if direct else 1))):
-            return None
+        with without_atol(ksp):
+            if not any(map(attempt, range(2 if direct else 1))):
+                return None
         return np.where(np.abs(vector.array) > LOST * largest(), vector.array / largest(), 0.0)
+    except PETSc.Error as error:  # an inner solver was told to raise it
+        if error.ierr in NOT_SOLVED_ERRORS:
+            return None
+        raise
     finally:
         ksp.setTolerances(*tolerances, most)
         for item in (vector, image, solution):

@@ -5,16 +5,17 @@ from __future__ import annotations
 import logging
 from collections.abc import Mapping
 from contextlib import nullcontext
-from dataclasses import dataclass, field
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
-from dolfinx import fem, la
+from dolfinx import la
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.assembly import Pattern
-from dolfinx_cvs.fem.meshes import mesh_comm
+from dolfinx_cvs.fem.numbering import Numbering
+from dolfinx_cvs.fem.pattern import Pattern
 from dolfinx_cvs.fem.solvers.matrix import Matrix
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
 from dolfinx_cvs.fem.solvers.petsc import (
@@ -24,8 +25,11 @@ from dolfinx_cvs.fem.solvers.petsc import (
     options_set,
     reason_name,
     set_blocks,
+    unused_options,
+    without_atol,
 )
 from dolfinx_cvs.fem.solvers.singularity import null_vector
+from dolfinx_cvs.fem.solvers.strategy import Strategy
 from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.runtime.parallel import summed
 
@@ -37,30 +41,10 @@ UNBALANCED = (
     "the load is not in the range of the singular operator, so there is no solution; the operator "
     "is not symmetric, so nullspace does not tell which part of the load to remove"
 )
-
-
-@dataclass
-class Strategy:
-    """A way to solve.
-
-    Attributes:
-        name: What reports call it.
-        options: PETSc's options.
-        rtol: The tolerance of an iterative solver.
-        nominal: Precondition with the nominal matrix, whose factors are then never recomputed.
-        scaled: Scale each system to the nominal diagonal first.
-        acceptable: The largest relative residual of a solution.
-        heir_of: A direct strategy that holds the nominal factors, which this one takes over.
-    """
-
-    name: str
-    options: Mapping[str, Any]
-    rtol: float = 1e-12
-    nominal: bool = False
-    scaled: bool = False
-    acceptable: float = 1e-5
-    heir_of: Strategy | None = field(default=None, repr=False)
-    ksp: Any = field(default=None, repr=False)
+SINGULAR = (
+    "the linear system is singular or the solver did not converge: {}. Check the boundary "
+    "conditions, and that no coefficient can vanish; if it is singular on purpose, give nullspace="
+)
 
 
 class LinearSystem:
@@ -70,59 +54,76 @@ class LinearSystem:
     Solutions vanish on the constrained unknowns.
 
     Args:
-        space: The function space.
+        numbering: The unknowns.
         pattern: The layout of the local matrix entries.
         fixed: Which local unknowns are constrained.
         nominal: The entries of the nominal matrix.
         renumber: In serial, number the unknowns so that PETSc's own factors stay sparse.
         null_space: The null space of all its matrices, if they have one.
+        kind: PETSc's type of the matrix.
 
     Attributes:
         strategy: How systems are solved.
-        fallback: What is tried when that fails.
+        fallbacks: What is tried in turn when that fails.
+        latest: The strategy that gave the last solution.
         blocks: The unknowns of each block, for a preconditioner that splits them.
     """
 
     def __init__(
         self,
-        space: fem.FunctionSpace,
+        numbering: Numbering,
         pattern: Pattern,
         fixed: Array,
         nominal: Array,
         renumber: bool = False,
         null_space: NullSpace | None = None,
+        kind: str = "aij",
     ) -> None:
-        self.space, self.pattern = space, pattern
-        self.comm = mesh_comm(space.mesh)
-        index_map, bs = space.dofmap.index_map, space.dofmap.index_map_bs
-        self.owned, self.size = index_map.size_local * bs, index_map.size_global * bs
+        self.numbering, self.pattern, self.comm = numbering, pattern, numbering.comm
+        self.owned, self.size = numbering.owned, numbering.size
         self._fixed = np.flatnonzero(fixed)
-        self._ghosted = fem.create_vector(space)
+        self._ghosted = numbering.vector()
         self.renumbered = renumber
         self.null_space = null_space
         self.blocks: Mapping[str, Array] = {}
-        held = fixed if null_space is None else fixed | null_space.pinned
-        self._operator = Matrix(space, pattern, held, nominal, renumber)
+        self._held = held = fixed if null_space is None else fixed | null_space.pinned
+        self._operator, self._kind = Matrix(numbering, pattern, held, renumber, kind), kind
+        self._preconditioner: Matrix | None = None
+        free = ~held[pattern.rows] & ~held[pattern.columns]
+        largest = self.comm.allreduce(np.abs(nominal[free]).max(initial=0.0), MPI.MAX)
+        # A power of two, so that it changes no digit.
+        self._unit = float(2.0 ** np.frexp(largest)[1]) if np.isfinite(largest) else 1.0
         self.matrix, self._place = self._operator.petsc, self._operator.place
         self._x, self._b, self._work, self._scaling, self.diagonal = (
             self.matrix.createVecRight() for _ in range(5)
         )
         self._nominal: Any = None
+        self._proven: Strategy | None = None
         self._transposed: tuple[tuple[int, int], Any] | None = None
         self._strategies: list[Strategy] = []
         self.symmetric = False
-        self.fallback: Strategy | None = None
+        self.fallbacks: list[Strategy] = []
         # The last resort accepts what an ill-conditioned system leaves, but not a singular one.
         robust = direct_options(symmetric=False, ordering=None)
         self.strategy = Strategy("refactorisation with pivoting", robust, acceptable=1e-3)
+        self.latest = self.strategy
         self.load(nominal)
         self.matrix.getDiagonal(self.diagonal)
 
-    def load(self, entries: Array) -> None:
-        """Refill the matrix."""
-        self._loaded, self._is_scaled = entries, False
-        self._proven: Strategy | None = None
-        self._operator.fill(entries)
+    @property
+    def preconditioning_matrix(self) -> PETSc.Mat:
+        """The matrix that a preconditioner is made of, unless that is the nominal one."""
+        return (self._preconditioner or self._operator).petsc
+
+    def precondition_with(self, pattern: Pattern, entries: Array) -> None:
+        """Make preconditioners of a second matrix, whose entries :meth:`load` then takes too."""
+        self._preconditioner = Matrix(self.numbering, pattern, self._held, kind=self._kind)
+        self.load(self._loaded, entries)
+
+    def load(self, entries: Array, preconditioner: Array | None = None) -> None:
+        """Refill the matrix, and the second one if there is one."""
+        self._loaded, self._loaded_preconditioner = entries, preconditioner
+        self._fill(self.strategy.keeps_units)
 
     def keep_as_nominal(self) -> None:
         """Keep a copy of the present matrix for preconditioning."""
@@ -154,6 +155,7 @@ class LinearSystem:
         transpose: bool = False,
         strategy: Strategy | None = None,
         trust_factors: bool = False,
+        is_sample: bool = False,
     ) -> Array:
         """Solve with the present matrix.
 
@@ -164,23 +166,45 @@ class LinearSystem:
             transpose: Solve with the transposed matrix.
             strategy: Use this strategy alone.
             trust_factors: Skip the check of a direct solve whose factors have passed one already.
+            is_sample: Whether the right-hand side is the user's load, for which alone the user's
+                absolute tolerance and initial guess are meant.
 
         Raises:
-            SolverError: If neither the strategy nor its fallback gives a solution.
+            SolverError: If neither the strategy nor a fallback gives a solution.
         """
-        rhs = self.accumulate(contributions)[: self.owned] * self._operator.scale
+        rhs = self.accumulate(contributions)[: self.owned]
         if (null := self.null_space) is not None:
             rhs = null.removed(rhs) if null.is_left or transpose else rhs
             rhs[null.pinned[: self.owned]] = 0.0
             guess = None if guess is None else null.vanishing_at_pins(guess)
-        try:
-            solution = self._solve(strategy or self.strategy, rhs, guess, transpose, trust_factors)
-        except SolverError as error:
-            if strategy or self.fallback is None:
-                raise
-            log.debug("turning to %s: %s", self.fallback.name, error)
-            solution = self._solve(self.fallback, rhs, None, transpose, False)
+        errors = []
+        for candidate in [strategy] if strategy else [self.strategy, *self.fallbacks]:
+            try:
+                solution = self._solve(candidate, rhs, guess, transpose, trust_factors, is_sample)
+            except SolverError as error:
+                log.debug("solving by %s failed: %s", candidate.name, error)
+                errors.append(error)
+                guess, trust_factors = None, False
+            else:
+                self.latest = candidate
+                break
+        else:
+            raise errors[0 if self.strategy.is_users else -1]
         return null.removed(solution) if null and (null.is_left or not transpose) else solution
+
+    def drop_failed_strategies(self) -> None:
+        """Start from now on with the strategy that gave the last solution. Collective."""
+        while self.strategy is not self.latest:
+            self.release(self.strategy)
+            self.strategy = self.fallbacks.pop(0)
+
+    def forget_solution(self) -> None:
+        """Keep a solver that starts from its last solution from using another sample's."""
+        self._x.zeroEntries()
+
+    def residual(self, contributions: Array, solution: Array) -> Array:
+        """Return what a solution leaves of a load, summed as by :meth:`accumulate`."""
+        return self.accumulate(contributions - self.pattern.matrix(self._loaded) @ solution)
 
     def imbalance(self, contributions: Array) -> float:
         """Return the share of a load that is removed from it, since it lies in the null space."""
@@ -196,21 +220,29 @@ class LinearSystem:
         """Check the equations of the pinned unknowns, where no part of the load can be removed."""
         if self.null_space is None or self.null_space.is_left:
             return
-        residual = self.accumulate(contributions - self.pattern.matrix(self._loaded) @ solution)
-        sizes = residual[self.null_space.pinned], self.accumulate(contributions)
-        left, load = summed(self.comm, [np.abs(values).sum() for values in sizes])
-        if left > max(BALANCED, 10 * self.strategy.rtol) * load:
+        residual, pinned = self.residual(contributions, solution), self.null_space.pinned
+        sizes = residual[pinned], residual[~pinned], self.accumulate(contributions)
+        left, elsewhere, load = summed(self.comm, [np.abs(values).sum() for values in sizes])
+        if left > BALANCED * load + 10 * elsewhere:
             raise SolverError(UNBALANCED)
 
     def _solve(
-        self, strategy: Strategy, rhs: Array, guess: Array | None, transpose: bool, trust: bool
+        self,
+        strategy: Strategy,
+        rhs: Array,
+        guess: Array | None,
+        transpose: bool,
+        trust: bool,
+        is_sample: bool,
     ) -> Array:
-        """Solve for an owned, scaled right-hand side by one strategy, and check the solution."""
+        """Solve for an owned right-hand side by one strategy, and check the solution."""
         x, b = self._x, self._b
-        scaling = self._rescale(strategy.scaled)
-        b.array[self._place] = rhs
+        scaling = self._rescale(strategy)
+        b.array[self._place] = rhs if strategy.keeps_units else rhs / self._unit
         if strategy.scaled:
             b.array[:] *= scaling
+        if not is_sample:
+            self.forget_solution()
         start: Array | float = 0.0
         if guess is not None and strategy.options["ksp_type"] != "preonly":
             # Solving for the correction spares PETSc a preconditioned norm of the whole load.
@@ -224,18 +256,20 @@ class LinearSystem:
         if size == 0.0:
             return self.spread(start + np.zeros(self.owned))
         transpose = transpose and not self.symmetric
+        rtol = TIGHT if guess is None and strategy.nominal else strategy.rtol
         try:
-            self._run(
-                strategy, TIGHT if guess is None and strategy.nominal else strategy.rtol, transpose
-            )
+            self._run(strategy, rtol, transpose, is_sample and strategy.keeps_units)
         except PETSc.Error as error:
             # PETSc leaves its solver half set up, and the vectors locked.
             strategy.ksp = self._transposed = None
             self._x, self._b = self.matrix.createVecs()
             raise SolverError(f"PETSc rejects its options or a singular system: {error}") from error
         proven = trust and self._proven is strategy and strategy.options["ksp_type"] == "preonly"
+        if strategy.is_users and not self._factorises(strategy):
+            if not np.isfinite(x.norm()):
+                self._fail("the solution is not finite")
         # An iteration on the nominal factors has a better measure, its preconditioned residual.
-        if not (strategy.nominal or proven):
+        elif not (strategy.nominal or proven):
             (self.matrix.multTranspose if transpose else self.matrix.mult)(x, self._work)
             self._work.axpy(-1.0, b)
             if not (residual := self._work.norm() / size) <= strategy.acceptable:
@@ -246,8 +280,10 @@ class LinearSystem:
     def distrust_trials(self) -> None:
         """Stop relying on what was learnt from matrices that may no longer be typical."""
         self.symmetric = False
+        if self.strategy.is_users or self.strategy.rtol is None:
+            return
         self.strategy.rtol = min(self.strategy.rtol, 1e-11)
-        if self.fallback is not None:  # Cholesky's method is then caught on a skew matrix
+        if self.fallbacks:  # Cholesky's method is then caught on a skew matrix
             self.strategy.acceptable = min(self.strategy.acceptable, 1e-7)
 
     def null_vector(self) -> Array | None:
@@ -271,13 +307,28 @@ class LinearSystem:
         for strategy in self._strategies:
             self.release(strategy)
         vectors = self._x, self._b, self._work, self._scaling, self.diagonal
-        for item in (self.matrix, *vectors, *[self._nominal] * (self._nominal is not None)):
-            item.destroy()
+        for item in (self.preconditioning_matrix, self.matrix, self._nominal, *vectors):
+            if item is not None:
+                item.destroy()
 
-    def _rescale(self, scaled: bool) -> Array | float:
-        """Give the matrix the nominal diagonal, or its own; return the factor on each unknown."""
-        if self._is_scaled and not scaled:
-            self.load(self._loaded)
+    def _factorises(self, strategy: Strategy) -> bool:
+        """Tell whether a solver is direct, so that PETSc has not checked its solution."""
+        is_exact = strategy.options.get("pc_type") in ("lu", "cholesky")
+        return is_exact and strategy.options["ksp_type"] == "preonly" and not self._preconditioner
+
+    def _fill(self, keeps_units: bool) -> None:
+        self._keeps_units, self._is_scaled = keeps_units, False
+        self._proven = None
+        factors = (1.0, self._unit) if keeps_units else (1 / self._unit, 1.0)
+        self._operator.fill(self._loaded, *factors)
+        if self._preconditioner is not None and self._loaded_preconditioner is not None:
+            self._preconditioner.fill(self._loaded_preconditioner, *factors)
+
+    def _rescale(self, strategy: Strategy) -> Array | float:
+        """Give the matrix a strategy's units and diagonal; return the factor on each unknown."""
+        scaled = strategy.scaled
+        if (self._is_scaled and not scaled) or self._keeps_units != strategy.keeps_units:
+            self._fill(strategy.keeps_units)
         if scaled and not self._is_scaled:
             self.matrix.getDiagonal(self._scaling)
             self._scaling.pointwiseDivide(self.diagonal, self._scaling)
@@ -286,46 +337,49 @@ class LinearSystem:
             self._is_scaled = True
         return np.asarray(self._scaling.array_r) if scaled else 1.0
 
-    def _run(self, strategy: Strategy, rtol: float, transpose: bool) -> None:
+    def _run(self, strategy: Strategy, rtol: float | None, transpose: bool, atol: bool) -> None:
         first = strategy.ksp is None
-        with options_set(strategy.options) if first else nullcontext():
+        # A user's preconditioner may make inner solvers anew for each matrix.
+        may_read_options = first or transpose or strategy.is_users
+        with options_set(strategy.options) if may_read_options else nullcontext():
             if first:
-                strategy.ksp = self._solver(
-                    self.matrix, self._nominal if strategy.nominal else None, rtol
-                )
+                source = self._nominal if strategy.nominal else self.preconditioning_matrix
+                strategy.ksp = self._solver(self.matrix, source, rtol)
                 self._strategies.append(strategy)
                 self._inherit_factors(strategy)
             ksp = strategy.ksp
             if strategy.nominal:
                 ksp.setTolerances(rtol=rtol)
-            if not transpose:
-                ksp.solve(self._b, self._x)
-            elif can_transpose(ksp.getPC()):
-                ksp.solveTranspose(self._b, self._x)
-            else:
-                ksp = self._solve_transposed(strategy, rtol)
+            copied = transpose and not can_transpose(ksp.getPC())
+            if copied:
+                ksp = self._transposed_solver(strategy, rtol)
+            with without_atol(ksp) if strategy.is_users and not atol else nullcontext():
+                (ksp.solveTranspose if transpose and not copied else ksp.solve)(self._b, self._x)
+            if first:
+                strategy.unused = unused_options(strategy.options)
         if ksp.getConvergedReason() <= 0:
             self._fail(f"PETSc stopped with {reason_name(ksp)}")
 
-    def _solver(self, matrix: PETSc.Mat, nominal: PETSc.Mat | None, rtol: float) -> PETSc.KSP:
+    def _solver(self, matrix: PETSc.Mat, source: PETSc.Mat, rtol: float | None) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.comm)
         ksp.setOptionsPrefix(PREFIX)
-        ksp.setOperators(matrix, nominal)
+        ksp.setOperators(matrix, source)
         ksp.setTolerances(rtol=rtol)
         ksp.setFromOptions()
+        ksp.setErrorIfNotConverged(False)  # that is an error in any case, with a better message
         set_blocks(ksp, self.blocks)
         return ksp
 
-    def _solve_transposed(self, strategy: Strategy, rtol: float) -> PETSc.KSP:
-        """Solve with a transposed copy of the matrix, which is kept until that changes."""
+    def _transposed_solver(self, strategy: Strategy, rtol: float | None) -> PETSc.KSP:
+        """Return the solver of a transposed copy of the matrix, kept until that changes."""
         state = id(strategy), self.matrix.stateGet()
-        with options_set(strategy.options):
-            if self._transposed is None or self._transposed[0] != state:
-                self._drop_transposed()
-                copy = self.matrix.transpose(PETSc.Mat())
-                self._transposed = state, self._solver(copy, None, rtol)
+        if self._transposed is None or self._transposed[0] != state:
+            self._drop_transposed()
+            matrices = filter(None, (self._operator, self._preconditioner))
+            copies = [matrix.petsc.transpose(PETSc.Mat()) for matrix in matrices]
+            self._transposed = state, self._solver(copies[0], copies[-1], rtol)
+            for copy in copies:
                 copy.destroy()
-            self._transposed[1].solve(self._b, self._x)
         return self._transposed[1]
 
     def _drop_transposed(self) -> None:
@@ -345,8 +399,4 @@ class LinearSystem:
     def _fail(self, symptom: str) -> None:
         if not np.isfinite(self.matrix.norm()):
             raise SolverError("the matrix is not finite: a coefficient is NaN or infinite")
-        raise SolverError(
-            f"the linear system is singular or the solver did not converge: {symptom}. "
-            "Check the boundary conditions, and that no coefficient can vanish; if it is singular "
-            "on purpose, give nullspace="
-        )
+        raise SolverError(SINGULAR.format(symptom))

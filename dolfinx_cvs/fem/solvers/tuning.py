@@ -17,9 +17,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.solvers.petsc import direct_options, is_lagrange, set_rigid_body_modes
+from dolfinx_cvs.fem.numbering import Numbering
+from dolfinx_cvs.fem.solvers.petsc import direct_options, is_lagrange
 from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs
-from dolfinx_cvs.fem.solvers.system import LinearSystem, Strategy
+from dolfinx_cvs.fem.solvers.strategy import Strategy
+from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.models.errors import SolverError
 
@@ -40,7 +42,7 @@ ALWAYS_DIRECT = 2_000  # unknowns, under which an iteration's overhead exceeds a
 MOST_ITERATIONS = 60  # a draw that needs more is far from the nominal one, as others then are
 TOLERANCES = tuple(10.0**-digits for digits in (3, 3.5, 4, 4.5, 5, 6, 7, 8, 9, 10, 11, 12))
 OUTPUT_ERROR = 2e-9  # of the output's spread
-USERS_OPTIONS, MULTIGRID = "the user's options", "conjugate gradients with algebraic multigrid"
+MULTIGRID = "conjugate gradients with algebraic multigrid"
 
 
 @dataclass(frozen=True)
@@ -72,25 +74,32 @@ class WarmStart:
         return self.nominal if self.slopes is None else self.nominal + theta @ self.slopes
 
 
-def suits_native_factors(space: Any) -> bool:
-    """Tell whether a space is serial and small enough for PETSc's own factors."""
-    size, tdim = (
-        space.dofmap.index_map.size_global * space.dofmap.index_map_bs,
-        space.mesh.topology.dim,
-    )
+def suits_native_factors(numbering: Numbering) -> bool:
+    """Tell whether the unknowns are serial and few enough for PETSc's own factors."""
+    size, tdim = numbering.size, numbering.mesh.topology.dim
     return bool(
-        space.mesh.comm.size == 1
+        numbering.comm.size == 1
         and size <= NATIVE_SOLVE_UP_TO[tdim]
         and size < MULTIGRID_FROM[tdim]
     )
 
 
+def find_symmetry(system: LinearSystem, nominal: Trial, trials: Sequence[Trial]) -> None:
+    """Note whether a system is symmetric for all trial draws."""
+    system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
+
+
+def trial_draws(dimension: int) -> Array:
+    """Return the draws on which solvers are tried."""
+    return RandomDraws(0, "trials", dimension)(0, TRIALS)
+
+
 def tune(
     system: LinearSystem,
     nominal: Trial,
+    trials: Sequence[Trial],
     trial_at: Callable[[Array], Trial],
     smooth: Callable[[Array], Array],
-    options: Mapping[str, Any],
     steps: int,
     reuses_factors: bool,
 ) -> WarmStart | None:
@@ -99,35 +108,24 @@ def tune(
     Args:
         system: The system.
         nominal: The draw of zeros.
+        trials: The trial draws.
         trial_at: Assembles any draw.
         smooth: Zeroes the variables in which the coefficients are not differentiable.
-        options: The user's options for PETSc.
         steps: The solves of a sample. The trials are its first step.
         reuses_factors: Whether they all have one matrix.
     """
-    trials = [trial_at(theta) for theta in RandomDraws(0, "trials", len(nominal.theta))(0, TRIALS)]
-    system.symmetric = all(_is_symmetric(system, trial.entries) for trial in (nominal, *trials))
-    space, tdim = system.space, system.space.mesh.topology.dim
-    positive = system.diagonal.min()[1] > 0
-    if not system.renumbered:
-        set_rigid_body_modes(space, system.matrix)
-    if options:
-        default = {"ksp_type": "gmres"}
-        system.strategy = Strategy(USERS_OPTIONS, default | dict(options), acceptable=1e-2)
-        system.solve(nominal.load)
-        return None
-
+    tdim, positive = system.numbering.mesh.topology.dim, system.diagonal.min()[1] > 0
     robust = system.strategy
     if (
         system.size >= MULTIGRID_FROM[tdim] * (LONGER_DIRECT if reuses_factors else 1)
         and system.symmetric
         and positive
-        and is_lagrange(space)
+        and is_lagrange(system.numbering)
     ):
         multigrid = {"ksp_type": "cg", "ksp_max_it": 500, "pc_type": "gamg"}
         multigrid["pc_gamg_reuse_interpolation"] = True
         system.strategy = Strategy(MULTIGRID, multigrid, 1e-11)
-        system.fallback = robust
+        system.fallbacks = [robust]
         return WarmStart(system.solve(nominal.load))
 
     def direct(limits: Mapping[int, float]) -> dict[str, Any]:
@@ -137,13 +135,13 @@ def tune(
     system.strategy = Strategy(
         "refactorisation", direct(NATIVE_SOLVE_UP_TO if reuses_factors else NATIVE_FACTOR_UP_TO)
     )
-    system.fallback = robust
+    system.fallbacks = [robust]
     # A singular system may well have a solution for the load, but not for any load.
     system.solve(np.random.default_rng(system.comm.rank).random(len(nominal.load)))
     start = WarmStart(system.solve(nominal.load))
     if robust.ksp is not None:  # it was needed already
         system.release(system.strategy)
-        system.strategy, system.fallback = robust, None
+        system.strategy, system.fallbacks = robust, []
     if steps > 1 or not _affordable_iterations(system):
         return None
     system.keep_as_nominal()
@@ -155,7 +153,7 @@ def tune(
     if iterative is None:
         return None
     system.release(system.strategy)
-    system.strategy, system.fallback = iterative, robust
+    system.strategy, system.fallbacks = iterative, [robust]
     return start
 
 
@@ -163,7 +161,8 @@ def check_uniqueness(
     system: LinearSystem, nominal: Trial, trial_at: Callable[[Array], Trial]
 ) -> list[str]:
     """Return a warning, or raise, if the system is singular in a way that the outputs feel."""
-    if system.strategy.name not in (USERS_OPTIONS, MULTIGRID):  # the others have met any load
+    # The other strategies have met any load.
+    if not (system.strategy.is_users or system.strategy.name == MULTIGRID):
         return []
     if (null := system.null_vector()) is None:
         return []
@@ -190,7 +189,7 @@ def _affordable_iterations(system: LinearSystem) -> int:
     That is about half of the mean length of the factor's columns. The length is modelled
     and not read from the factor, which depends on the number of ranks.
     """
-    tdim, size = system.space.mesh.topology.dim, system.size
+    tdim, size = system.numbering.mesh.topology.dim, system.size
     if tdim == 1 or size < ALWAYS_DIRECT:
         return 0
     entries = system.matrix.getInfo(PETSc.Mat.InfoType.GLOBAL_SUM)["nz_used"]

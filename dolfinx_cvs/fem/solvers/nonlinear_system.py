@@ -1,0 +1,285 @@
+"""The equations of one step of a nonlinear problem, and PETSc's SNES for them."""
+
+from __future__ import annotations
+
+import weakref
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import la
+from petsc4py import PETSc
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.assembly import LocalForm
+from dolfinx_cvs.fem.solvers import petsc
+from dolfinx_cvs.fem.solvers.constraints import Constraints
+from dolfinx_cvs.fem.solvers.matrix import Lifting, Matrix
+from dolfinx_cvs.fem.solvers.null_space import NullSpace
+from dolfinx_cvs.fem.solvers.options import UserOptions
+from dolfinx_cvs.fem.solvers.update import Update
+from dolfinx_cvs.fem.unknowns import Unknowns
+from dolfinx_cvs.runtime.parallel import summed
+
+# Unless the user gives tolerances: the solver's error must stay far below any error bar. PETSc's
+# default for both is enough where the iteration gets no further.
+TOLERANCE = 1e-10
+PETSC_TOLERANCE = 1e-8
+NATIVE_FACTOR_UP_TO = 5000  # unknowns, up to which PETSc's own LU factors beat those of MUMPS
+# The residual of a slender structure grows by many decades before it falls.
+FULL_STEPS = {"snes_linesearch_type": "basic", "snes_divergence_tolerance": 1e300}
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """How a run of the SNES ended.
+
+    Attributes:
+        failure: PETSc's reason, unless it has converged.
+        norms: The residual's norm at each iteration.
+        left: That at the end.
+        first_move: How far the first iteration went.
+        whole_move: How far the last iterate lies from the start.
+    """
+
+    failure: str | None
+    norms: list[float]
+    left: float
+    first_move: float = 0.0
+    whole_move: float = 0.0
+
+
+class NonlinearSystem:
+    """Solves ``F(u) = (1 - share) F(start)``, with the Dirichlet values moved by that share.
+
+    That is Newton's homotopy: a share of one is the step's own problem, and a smaller one a part of
+    its load. As in DOLFINx, the residual of a constrained unknown is its distance from its value.
+    Every method is collective.
+
+    Args:
+        forms: The residual, the Jacobian and, if the user has one, the preconditioner.
+        unknowns: The solution.
+        constraints: The Dirichlet conditions.
+        update: The user's code for each iterate.
+        options: The user's options.
+        null_space: The Jacobian's null space, if the user has declared one.
+
+    Attributes:
+        x: The owned values of the iterate.
+        unused: The user's options that PETSc has not read.
+        at_pins: What this rank's pinned equations left in the last residual.
+    """
+
+    def __init__(
+        self,
+        forms: list[LocalForm],
+        unknowns: Unknowns,
+        constraints: Constraints,
+        update: Update,
+        options: UserOptions,
+        null_space: NullSpace | None,
+    ) -> None:
+        self._unknowns, self._constraints, self._update = unknowns, constraints, update
+        self._given, self._null_space, self._comm = options.values, null_space, unknowns.comm
+        defaults = self._default_linear_solver()
+        self._options = {"snes_rtol": TOLERANCE, "snes_stol": TOLERANCE} | defaults | self._given
+        self._forms = forms[:2] if defaults else forms  # a factorisation needs no preconditioner
+        self.unused, self.at_pins = set(self._given), 0.0
+
+        numbering, fixed = unknowns.numbering, constraints.fixed
+        self._owned, self._ghosted = numbering.owned, numbering.vector()
+        self._fixed = np.flatnonzero(fixed)
+        self._kinds = [dofs[(dofs < self._owned) & ~fixed[dofs]] for dofs in numbering.kinds()]
+        held = fixed if null_space is None else fixed | null_space.pinned
+        patterns = [form.pattern for form in self._forms if form.pattern is not None]
+        self._lifting = Lifting(patterns[0], fixed)
+        kind = "aij" if defaults else options.matrix_type
+        self._matrices = [Matrix(numbering, pattern, held, kind=kind) for pattern in patterns]
+        if self._options.get("pc_type") not in ("lu", "cholesky"):
+            petsc.set_rigid_body_modes(numbering, self._matrices[-1].petsc)
+        self.x, self._residual = self._matrices[0].petsc.createVecs()
+        self._solvers: dict[bool, Any] = {}
+        self._jacobian: Array | None = None
+        self._norms: list[float] = []
+        self.begin_step()
+
+    @property
+    def ksp(self) -> Any:
+        """The linear solver of the last attempt, if that has used one."""
+        return self._latest.getKSP() if self._latest.getLinearSolveIterations() else None
+
+    @property
+    def may_take_full_steps(self) -> bool:
+        """Whether this is Newton's method, with a line search that the user has not chosen."""
+        is_newton = self._given.get("snes_type", "newtonls") == "newtonls"
+        return is_newton and "snes_linesearch_type" not in self._given
+
+    def begin_step(self) -> None:
+        """Start the homotopy from the present solution."""
+        self._start, self._share = self._unknowns.values.copy(), 1.0
+        self._at_start: Array | None = None
+        self._boundary: Array | None = None
+        self.x.array[:] = self._start[: self._owned]
+
+    def solve(self, share: float, full_steps: bool, floor: float) -> Attempt:
+        """Iterate from ``x``.
+
+        Args:
+            share: How much of the step to take.
+            full_steps: Whether to leave out the line search.
+            floor: A residual that is small enough, whatever PETSc says.
+        """
+        if share < 1 and self._at_start is None:
+            self.take(self._start[: self._owned])
+            self._at_start = self._forms[0].assemble()
+        self._share, self._norms = share, []
+        self._origin, self._first_move = self.x.array.copy(), 0.0
+        options = FULL_STEPS | self._options if full_steps else self._options
+        is_new = full_steps not in self._solvers
+        # Inner solvers read their options when they are first used.
+        with petsc.options_set(options):
+            if is_new:
+                self._solvers[full_steps] = self._create()
+            self._latest = snes = self._solvers[full_steps]
+            try:
+                snes.solve(None, self.x)
+            except PETSc.Error as error:
+                return self._after_error(error, full_steps)
+            finally:
+                if self.unused:
+                    self.unused = set(petsc.unused_options(self.unused))
+        # PETSc's own record of the norm is zero if the first residual was NaN.
+        left = self._residual.norm()
+        solved = np.isfinite(left) and (
+            snes.getConvergedReason() > 0 or left <= floor or self._petsc_would_accept(snes, left)
+        )
+        failure = None if solved else petsc.reason_name(snes)
+        return Attempt(failure, self._norms, left, self._first_move, self._distance_moved())
+
+    def residual_norm(self) -> float:
+        """Return the norm of the residual at ``x``."""
+        self._latest.computeFunction(self.x, self._residual)
+        return float(self._residual.norm())
+
+    def take(self, owned: Array) -> None:
+        """Make some values the solution, and let the user's code see them."""
+        self._ghosted.array[: self._owned] = owned
+        self._ghosted.scatter_forward()
+        self._unknowns.set(self._ghosted.array)
+        self._jacobian = None
+        self._update()
+
+    def take_unless_held(self, x: Any) -> None:
+        """Do so for a vector, unless it is the solution already."""
+        if self._comm.allreduce(
+            not np.array_equal(self._unknowns.values[: self._owned], x.array_r)
+        ):
+            self.take(x.array_r)
+
+    def destroy(self) -> None:
+        """Free the PETSc objects."""
+        matrices = (matrix.petsc for matrix in self._matrices)
+        for item in (*self._solvers.values(), *matrices, self.x, self._residual):
+            item.destroy()
+
+    def _default_linear_solver(self) -> dict[str, Any]:
+        if {"ksp_type", "pc_type", "snes_mf"} & set(self._given):
+            return {}
+        numbering = self._unknowns.numbering
+        small = self._comm.size == 1 and numbering.size < NATIVE_FACTOR_UP_TO
+        ordering = "nd" if small and not numbering.is_mixed else None
+        direct = petsc.direct_options(False, ordering, numbering.is_mixed)
+        # PETSc judges pivots by their absolute size, which depends on the user's units.
+        return direct | {"pc_factor_zeropivot": 1e-300}
+
+    def _create(self) -> Any:
+        snes = PETSc.SNES().create(self._comm)
+        snes.setOptionsPrefix(petsc.PREFIX)
+        # Python's collector cannot see through PETSc, so a callback must not keep this alive.
+        system = weakref.proxy(self)
+        snes.setFunction(lambda *given: system._assemble_residual(*given), self._residual)
+        matrices = (matrix.petsc for matrix in self._matrices)
+        snes.setJacobian(lambda *given: system._assemble_jacobian(*given), *matrices)
+        snes.setFromOptions()
+        snes.setMonitor(lambda _, iteration, norm: system._monitor(iteration, norm))
+        # A failure is an error in any case, but only once all attempts have failed.
+        snes.setErrorIfNotConverged(False)
+        snes.getKSP().setErrorIfNotConverged(False)
+        petsc.set_blocks(snes.getKSP(), petsc.block_index_sets(self._unknowns, self._options))
+        return snes
+
+    def _monitor(self, iteration: int, norm: float) -> None:
+        self._norms.append(norm)
+        if iteration == 1:
+            self._first_move = self._distance_moved()
+
+    def _distance_moved(self) -> float:
+        with np.errstate(all="ignore"):
+            move = self.x.array_r - self._origin
+            return float(np.sqrt(summed(self._comm, move @ move)))
+
+    def _after_error(self, error: PETSc.Error, full_steps: bool) -> Attempt:
+        """Deal with an inner solver that was told to raise an error if it does not converge."""
+        del self._solvers[full_steps]  # PETSc leaves it half done, and the vectors locked
+        values, (self.x, self._residual) = self.x.array_r, self._matrices[0].petsc.createVecs()
+        self.x.array[:] = values
+        self._solvers.clear()
+        if error.ierr not in petsc.NOT_SOLVED_ERRORS:
+            raise error
+        return Attempt("DIVERGED_LINEAR_SOLVE", self._norms, np.inf)
+
+    def _petsc_would_accept(self, snes: Any, left: float) -> bool:
+        """Tell whether only our own, tighter tolerances keep an iteration from having converged."""
+        if not self._norms:
+            return False
+        if "snes_rtol" not in self._given and left <= PETSC_TOLERANCE * self._norms[0]:
+            return True
+        reasons = PETSc.SNES.ConvergedReason
+        stalled = reasons.DIVERGED_MAX_IT, reasons.DIVERGED_LINE_SEARCH
+        return bool(
+            "snes_stol" not in self._given
+            and snes.getType() == "newtonls"
+            and snes.getConvergedReason() in stalled
+            and snes.getLinearSolveIterations()
+            and snes.getSolutionUpdate().norm() < PETSC_TOLERANCE * self.x.norm()
+        )
+
+    def _assemble_residual(self, snes: Any, x: Any, b: Any) -> None:
+        self.take(x.array_r)
+        if self._boundary is None or self._update:
+            self._boundary = self._constraints.values()
+        fixed, local, remaining = self._fixed, self._forms[0].assemble(), 1 - self._share
+        excess = np.zeros(len(local))
+        excess[fixed] = (self._unknowns.values - self._boundary)[fixed]
+        if remaining:
+            excess[fixed] -= remaining * (self._start - self._boundary)[fixed]
+            local -= remaining * np.asarray(self._at_start)
+        if excess.any():
+            self._jacobian = self._forms[1].assemble()
+            self._lifting.subtract(local, self._jacobian, excess)
+        self._ghosted.array[:] = local
+        self._ghosted.scatter_reverse(la.InsertMode.add)
+        self._ghosted.array[fixed] = excess[fixed]
+        residual = self._ghosted.array[: self._owned]
+        if (null := self._null_space) is not None:
+            residual = null.removed(residual) if null.is_left else residual
+            pinned = null.pinned[: self._owned]
+            self.at_pins = np.abs(residual[pinned]).sum()
+            residual[pinned] = 0.0
+        b.array[:] = residual
+        if not self._norms and "snes_rtol" not in self._given:
+            # Dirichlet values and the parts of a mixed problem have other units than each other,
+            # so the smallest part of the first residual is the one that must fall by the tolerance.
+            squares = summed(self._comm, [residual[dofs] @ residual[dofs] for dofs in self._kinds])
+            if (smallest := squares[squares > 0].min(initial=np.inf)) < np.inf:
+                snes.setTolerances(rtol=TOLERANCE * np.sqrt(smallest) / b.norm())
+
+    def _assemble_jacobian(self, snes: Any, x: Any, operator: Any, _: Any) -> None:
+        self.take_unless_held(x)
+        jacobian = self._forms[1].assemble() if self._jacobian is None else self._jacobian
+        for matrix, entries in zip(
+            self._matrices, [jacobian, *(form.assemble() for form in self._forms[2:])]
+        ):
+            matrix.fill(entries)
+        if operator != self._matrices[0].petsc:  # a matrix-free one
+            operator.assemble()

@@ -1,0 +1,138 @@
+"""Trial solves that reveal the usual slips in the ``update`` function of a model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.binding.binding import Binding
+from dolfinx_cvs.fem.coefficients import Snapshot, describe, is_among, values_of
+from dolfinx_cvs.fem.forms import inputs_of
+from dolfinx_cvs.fem.solvers.interface import Solver
+from dolfinx_cvs.fem.trial_calls import NOTED_DRIFT, TrialCalls
+
+REMEDY = (
+    "Its update function keeps some state. Give what passes from step to step as history=, list "
+    "other arrays and Constants in reset=, and take the time from the Constant of load_steps"
+)
+
+
+@dataclass
+class UpdateFindings:
+    """What the trial solves have shown.
+
+    Attributes:
+        warnings: What a result should say.
+        overwritten: What a sample writes to before it reads it, so that no first value matters.
+            ``None`` if that is not known.
+    """
+
+    warnings: list[str] = field(default_factory=list)
+    overwritten: list[Any] | None = None
+
+
+def check_update(
+    respond: Callable[[Array], Array], solver: Solver, binding: Binding, name: str
+) -> UpdateFindings:
+    """Solve a draw, another and the first again, and look at what has been written. Collective.
+
+    Raises:
+        ValueError: If the response changes when a draw is repeated.
+    """
+    calls = TrialCalls(lambda theta, _: respond(theta), binding.dimension)
+    if calls.first is None:  # the run will deal with such failures
+        return UpdateFindings()
+    findings = UpdateFindings(calls.repeat([calls.attempt(calls.other)], name, REMEDY))
+    state = _State(solver, binding, calls.theta)
+    findings.warnings += state.while_iterating() if solver.iterates else state.before_steps()
+    findings.overwritten = [c for c in state.written if not is_among(c, state.carried)]
+    return findings
+
+
+class _State:
+    """What a sample has written, and which of it the next would read if it were not undone."""
+
+    def __init__(self, solver: Solver, binding: Binding, theta: Array) -> None:
+        self._solver, self._binding, self._theta = solver, binding, theta
+        self._stepping, self._parts = solver.stepping, solver.unknowns.parts
+        self.written = self._stepping.update.written()
+        self._others = [c for c in self.written if not solver.unknowns.includes(c)]
+        self._at_end = Snapshot.of([*self.written, *self._parts, *self._stepping.state()])
+        ends = [Snapshot.of([item]) for item in self.written]
+        clean = self._first_step()
+        self.carried = [
+            item
+            for item, end in zip(self.written, ends)
+            if any(map(self._differ, self._first_step(end), clean))
+        ]
+
+    def before_steps(self) -> list[str]:
+        """Return the warnings about a function that is called once before each step."""
+        self._at_end.restore()
+        self._first_step(Snapshot.of(self._parts))
+        copies = self._copies_of_solution()
+        self._solver.reset()
+        warnings = [
+            f"update copies u into {describe(old)} before the first step too, which overwrites "
+            "its initial values. Give history={old: u} in place of that line"
+            for old in copies
+            if self._size(values_of(old)) and not is_among(old, self._copies_of_solution())
+        ]
+        if self._stepping.starts_at_end:
+            warnings += [
+                f"{describe(item)} seems to hold the end of an earlier loop, since the Constant of "
+                "load_steps is at its last step. Every sample starts from there; set both back "
+                "before making the model"
+                for item in self.carried
+                if self._size(values_of(item))
+            ][:1]
+        return warnings
+
+    def while_iterating(self) -> list[str]:
+        """Return the warnings about a function that is called for each iterate."""
+        self._at_end.restore()
+        self._stepping.update()
+        once = Snapshot.of(self._others).values
+        self._stepping.update()
+        each_iteration = "update is called at every Newton iteration, not once a step, and"
+        warnings = [
+            f"{each_iteration} each call changes {describe(item)} further. Give what accumulates "
+            "over the steps as history="
+            for item, values in zip(self._others, once)
+            if self._differ(values_of(item), values)
+        ]
+        if len(self._stepping.steps) > 1 and not self._stepping.history:
+            warnings += [
+                f"{each_iteration} makes {describe(copy)} the present iterate. If it is meant to "
+                "hold the step before, give history={old: u} in place of that line"
+                for copy in self._copies_of_solution()
+                if is_among(copy, inputs_of(self._solver.forms))
+            ]
+        return warnings
+
+    def _first_step(self, kept: Snapshot | None = None) -> list[Array]:
+        """Return what the first step is assembled with, if some values are not put back."""
+        self._solver.reset()
+        if kept is not None:
+            kept.restore()
+        self._binding.assign(self._theta)
+        self._stepping.enter_first_step()
+        return Snapshot.of(self._others).values
+
+    def _copies_of_solution(self) -> list[Any]:
+        def is_copy(item: Any, part: Any) -> bool:
+            differs = not np.array_equal(values_of(item), part.x.array)
+            return not self._binding.comm.allreduce(differs) and self._size(part.x.array) > 0
+
+        return [item for item in self._others if any(is_copy(item, p) for p in self._parts)]
+
+    def _differ(self, a: Array, b: Array) -> bool:
+        return self._size(a - b) > NOTED_DRIFT * self._size(b)
+
+    def _size(self, values: Array) -> float:
+        largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+        return float(self._binding.comm.allreduce(largest, MPI.MAX))
