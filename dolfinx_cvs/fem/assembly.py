@@ -18,7 +18,7 @@ from scipy import sparse
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.coefficients import values_of
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
-from dolfinx_cvs.fem.components import component_space
+from dolfinx_cvs.fem.components import component_entries
 from dolfinx_cvs.fem.forms import pieces
 from dolfinx_cvs.fem.jit import Compiler
 from dolfinx_cvs.fem.meshes import cell_counts, local_size
@@ -207,7 +207,7 @@ class MappedForm:
                 self._terms.append((feature, local.assemble()))
         self._arrays = [values_of(coefficient) for coefficient, _ in variables.components]
         self._places = [
-            component_space(c.function_space, i).dofmap.list[:, 0].astype(np.intp)
+            component_entries(c.function_space, i)[:, 0].astype(np.intp)
             if isinstance(c, fem.Function)
             else i
             for c, i in variables.components

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from dolfinx_cvs._typing import Array
+
 
 def is_view(coefficient: Any) -> bool:
     """Tell whether a coefficient is a part of another Function, as ``u.sub(0)`` is."""
@@ -60,17 +62,28 @@ def components_of_part(space: fem.FunctionSpace, path: list[int]) -> list[int]:
     return components
 
 
-def component_space(space: fem.FunctionSpace, component: int) -> fem.FunctionSpace:
-    """Return the smallest subspace that holds a component. Its dofmap gives the entries."""
-    while space.num_sub_spaces:
-        if space.ufl_element().is_mixed:
-            sizes = part_sizes(space)
-            i = int(np.searchsorted(np.cumsum(sizes), component, side="right"))
-            component -= sum(sizes[:i])
-        else:
-            i, component = stored_places(space)[component], 0
-        space = space.sub(i)
-    return space
+def part_with(space: fem.FunctionSpace, component: int) -> tuple[fem.FunctionSpace, int]:
+    """Return the part of a space that holds a component and is not mixed, and its place there."""
+    while space.ufl_element().is_mixed:
+        sizes = part_sizes(space)
+        i = int(np.searchsorted(np.cumsum(sizes), component, side="right"))
+        space, component = space.sub(i), component - sum(sizes[:i])
+    return space, component
+
+
+def has_point_values(space: fem.FunctionSpace) -> bool:
+    """Tell whether a space that is not mixed keeps the values of its components at points."""
+    in_blocks = space.ufl_element().block_size == len(stored_components(space))
+    return bool(space.element.interpolation_ident and in_blocks)
+
+
+def component_entries(space: fem.FunctionSpace, component: int) -> Array:
+    """Return where a Function keeps such values of one component, shape ``(cells, nodes)``."""
+    part, component = part_with(space, component)
+    dofmap, place = part.dofmap, stored_places(part)[component]
+    if dofmap.bs > 1:
+        return np.asarray(dofmap.list * dofmap.bs + place)
+    return np.asarray(dofmap.list[:, place :: part.ufl_element().block_size])
 
 
 def _size(space: fem.FunctionSpace) -> int:

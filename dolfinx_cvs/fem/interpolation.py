@@ -8,8 +8,13 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.coefficients import describe
-from dolfinx_cvs.fem.components import component_space, part_sizes, stored_components
+from dolfinx_cvs.fem.coefficients import component_count, describe
+from dolfinx_cvs.fem.components import (
+    component_entries,
+    has_point_values,
+    part_sizes,
+    stored_components,
+)
 from dolfinx_cvs.fem.forms import other_meshes, reshaped
 from dolfinx_cvs.fem.jit import Compiler
 from dolfinx_cvs.fem.meshes import cell_counts
@@ -20,7 +25,7 @@ def interpolation(
 ) -> Callable[[], None]:
     """Return a call that gives a Function an expression's present values. Collective.
 
-    The call itself is local. It sets the given cells, and by default all, with the ghosts.
+    The call is collective too. It sets the given cells, and by default all, with the ghosts.
     """
     space = target.function_space
     if cells is None:
@@ -30,18 +35,17 @@ def interpolation(
     compiled = compiler.expression(expression, space.element.interpolation_points, space.mesh)
     if not other_meshes(expression, space.mesh):
         return lambda: target.interpolate(compiled, cells)
-    if not space.element.interpolation_ident:
+    if not has_point_values(space):
         raise ValueError(
             f"{describe(target)} must be on a Lagrange, DG or quadrature space, to take values "
             "from another mesh"
         )
-    stored = stored_components(space)
-    entries = np.stack([component_space(space, i).dofmap.list[cells] for i in stored], axis=-1)
+    stored, size = stored_components(space), component_count(target)
+    entries = np.stack([component_entries(space, i)[cells] for i in stored], axis=-1)
 
     def evaluate() -> None:
-        if len(cells):
-            table = compiled.eval(space.mesh, cells).reshape(*entries.shape[:2], -1)
-            target.x.array[entries] = table[..., stored]
+        table = compiled.eval(space.mesh, cells).reshape(*entries.shape[:2], size)
+        target.x.array[entries] = table[..., stored]
 
     return evaluate
 

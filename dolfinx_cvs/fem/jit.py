@@ -86,7 +86,10 @@ class Compiler:
         )
 
     def expression(self, expression: Any, points: Array, mesh: Any) -> fem.Expression:
-        """Compile an expression at points of the reference cell of a mesh."""
+        """Compile an expression at points of the reference cell of a mesh.
+
+        Evaluate it on all ranks, even with no cells: across meshes that is collective.
+        """
         for domain in other_meshes(expression, mesh):
             if not self._covers(domain.ufl_cargo(), mesh):
                 raise ValueError(

@@ -65,17 +65,19 @@ class Lagrangian:
         self._function_count = len(functions)
         # UFL differentiates in functions only, so on each mesh one stands in for all constants.
         self._stand_ins, replacements = list(functions), {}
-        integrals = forms.total([residual, *functionals]).integrals() if constants else ()
+        # The functionals' weights, and a switch. FFCx takes no Constant of a parent on its facets.
+        self._factors = {}
+        integrals = forms.total([residual, *functionals]).integrals()
         for domain in dict.fromkeys(integral.ufl_domain() for integral in integrals):
-            packed, replacements[domain] = _packed(constants, Mesh(domain.ufl_cargo(), domain))
-            self._stand_ins.append(packed)
-
+            mesh = Mesh(domain.ufl_cargo(), domain)
+            self._factors[domain] = fem.Constant(mesh, np.zeros(len(functionals) + 1))
+            if constants:
+                packed, replacements[domain] = _packed(constants, mesh)
+                self._stand_ins.append(packed)
         self._adjoint, self._solution_direction, self._directions = (
             [fem.Function(f.function_space) for f in group]
             for group in (unknowns.functions, unknowns.functions, self._stand_ins)
         )
-        self._weights = fem.Constant(unknowns.mesh, np.zeros(max(len(functionals), 1)))
-        self._switch = fem.Constant(unknowns.mesh, 1.0)
 
         residual = forms.without_constants(residual, replacements)
         outputs = [
@@ -83,11 +85,13 @@ class Lagrangian:
             for form in functionals
         ]
         lagrangian = forms.total(
-            [_weighted(self._weights[o], form) for o, form in enumerate(outputs)]
+            [self._weighted(o, form) for o, form in enumerate(outputs)]
             + [-forms.acting_on(residual, 0, self._adjoint)]
         )
         # One set of forms gives the gradient (switch on) or the Hessian's action (switch off).
-        self._both = forms.total([_weighted(self._switch, lagrangian), self._along(lagrangian)])
+        self._both = forms.total(
+            [self._weighted(len(outputs), lagrangian), self._along(lagrangian)]
+        )
         self._first = self._along(residual)
 
     def take_parameters(self) -> None:
@@ -102,11 +106,13 @@ class Lagrangian:
     def set_adjoint(self, adjoint: Array | float, weights: Array) -> None:
         """Set the adjoint solution, and the weight of each functional."""
         self._unknowns.numbering.write(adjoint, self._adjoint)
-        self._weights.value[: len(weights)] = weights
+        for factors in self._factors.values():
+            factors.value[:-1] = weights
 
     def set_order(self, order: int) -> None:
         """Have the gradients be those of the Lagrangian (1), or of its directional derivative."""
-        self._switch.value = 1.0 if order == 1 else 0.0
+        for factors in self._factors.values():
+            factors.value[-1] = 1.0 if order == 1 else 0.0
 
     def gradient_in_solution(self) -> Array:
         """Return the local gradient in ``u``."""
@@ -144,6 +150,14 @@ class Lagrangian:
             for f in self._stand_ins
         ]
 
+    def _weighted(self, factor: int, form: ufl.Form) -> ufl.Form:
+        return ufl.Form(
+            [
+                i.reconstruct(integrand=self._factors[i.ufl_domain()][factor] * i.integrand())
+                for i in form.integrals()
+            ]
+        )
+
     def _along(self, form: ufl.Form) -> ufl.Form:
         variables = *self._unknowns.functions, *self._stand_ins
         directions = *self._solution_direction, *self._directions
@@ -165,7 +179,3 @@ def _packed(constants: list[fem.Constant], mesh: Any) -> tuple[fem.Function, dic
     packed = fem.Function(fem.functionspace(mesh, ("Lagrange", 1, (count,))))
     components = iter(range(count))
     return packed, {c: _tensor(c.ufl_shape, lambda: packed[next(components)]) for c in constants}
-
-
-def _weighted(weight: Any, form: ufl.Form) -> ufl.Form:
-    return ufl.Form([i.reconstruct(integrand=weight * i.integrand()) for i in form.integrals()])

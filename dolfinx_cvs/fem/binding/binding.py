@@ -18,7 +18,7 @@ from dolfinx_cvs.fem.binding.laws import Assignment, read_parameters
 from dolfinx_cvs.fem.binding.placing import expand_on, nodes_in, points_of
 from dolfinx_cvs.fem.binding.regions import Entities, entities_of
 from dolfinx_cvs.fem.coefficients import Snapshot, component_count, describe, mesh_of, values_of
-from dolfinx_cvs.fem.components import component_space, is_mixed, is_view
+from dolfinx_cvs.fem.components import component_entries, is_mixed, is_view, part_with
 from dolfinx_cvs.fem.meshes import local_size, mesh_comm, owned_size
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.random_inputs import RandomInput, RandomInputs
@@ -243,11 +243,10 @@ class Binding:
         key = id(function), component
         if key not in self._nodes:
             space = function.function_space
-            part = component_space(space, component)
             if is_mixed(function) or is_view(function):
-                space = part.collapse()[0]
+                space = part_with(space, component)[0].collapse()[0]
             entries = np.empty(local_size(space) // space.dofmap.bs, dtype=np.intp)
-            entries[space.dofmap.list] = part.dofmap.list
+            entries[space.dofmap.list] = component_entries(function.function_space, component)
             self._nodes[key] = space, entries
         return self._nodes[key]
 

@@ -11,12 +11,13 @@ from dolfinx import fem
 from dolfinx_cvs.fem.binding.regions import Region
 from dolfinx_cvs.fem.coefficients import component_count, describe, is_part_of
 from dolfinx_cvs.fem.components import (
-    component_space,
     components_of_part,
     first_equal_components,
+    has_point_values,
     is_mixed,
     is_view,
     part_sizes,
+    part_with,
 )
 from dolfinx_cvs.inputs.arguments import shown
 from dolfinx_cvs.inputs.correlated import as_correlated
@@ -99,13 +100,13 @@ def _resolved(
 
 
 def _check_nodal(coefficient: Any, component: int) -> None:
-    if isinstance(coefficient, fem.Function):
-        space = component_space(coefficient.function_space, component)
-        if np.prod(space.value_shape) > 1 or not space.element.interpolation_ident:
-            raise ValueError(
-                f"the degrees of freedom of {describe(coefficient)} are not values at points: "
-                "put an uncertain Function on a Lagrange, DG or quadrature space"
-            )
+    if isinstance(coefficient, fem.Constant):
+        return
+    if not has_point_values(part_with(coefficient.function_space, component)[0]):
+        raise ValueError(
+            f"the degrees of freedom of {describe(coefficient)} are not values at points: "
+            "put an uncertain Function on a Lagrange, DG or quadrature space"
+        )
 
 
 def _upper_triangle(law: Any, function: fem.Function) -> Any:

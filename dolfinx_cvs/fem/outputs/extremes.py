@@ -132,21 +132,17 @@ class _InCells(Pointwise):
             self._compiled = self._compile(expression, self._points(expression), mesh)
 
     def evaluate(self) -> Array:
-        ends = []
-        if len(self._cells):
-            if self._compiled is None:
-                values = self.sources[0].x.array[self._dofs]
-            else:
-                values = self._compiled.eval(self._mesh, self._cells)
-            ends = [values.min(), values.max()]
+        if self._compiled is None:
+            values = self.sources[0].x.array[self._dofs]
+        else:
+            values = self._compiled.eval(self._mesh, self._cells)
+        ends = [values.min(), values.max()] if values.size else []
         # Gathered, since MPI's own maximum may drop a NaN.
         return np.concatenate(self._comm.allgather(ends) if self._comm.size > 1 else [ends])
 
     def sampler(self, vector: Any) -> Callable[[], Array]:
         compiled = self._compile(vector, self._points(self.sources[0]), self._mesh)
         width = vector.ufl_shape[0]
-        if not len(self._cells):
-            return lambda: np.empty((0, width))
         return lambda: compiled.eval(self._mesh, self._cells).reshape(-1, width)
 
     def definition(self) -> list[Any]:

@@ -32,7 +32,7 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array]:
         ValueError: If a point is outside the mesh.
     """
     comm, cells = mesh_comm(mesh), _Cells(mesh)
-    original, nowhere = np.asarray(mesh.topology.original_cell_index), np.iinfo(np.int64).max
+    original, nowhere = _cell_order(mesh), np.inf
     todo, found = np.arange(len(points)), []
     # Nearly all points are found at first, which spares them the many candidates of a wide search.
     for tolerance, bulge in ((ON_CELL, False), (ON_CELL, True), (NEAR_CELL, True)):
@@ -48,6 +48,15 @@ def locate(mesh: Any, points: Array) -> tuple[Array, Array]:
     raise ValueError(
         f"the point {points[todo[0], : mesh.geometry.dim].tolist()} is outside the mesh"
     )
+
+
+def _cell_order(mesh: Any) -> Array:
+    """Return a number for each cell that does not depend on the partition."""
+    try:
+        return np.asarray(mesh.topology.original_cell_index, dtype=float)
+    except RuntimeError:  # a submesh has no input; along this direction no two midpoints tie
+        midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0]].mean(axis=1)
+        return np.asarray(midpoints @ np.array([1.0, np.pi / 97, np.e / 9973]))
 
 
 def reference_coordinates(mesh: Any, points: Array, cells: Array) -> Array:

@@ -12,7 +12,7 @@ from scipy import sparse
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.coefficients import component_count
 from dolfinx_cvs.fem.colouring import incidence, independent_sets
-from dolfinx_cvs.fem.components import component_space
+from dolfinx_cvs.fem.components import component_entries
 from dolfinx_cvs.fem.outputs.expressions import quadrature_space_like
 from dolfinx_cvs.fem.outputs.locating import locate, reference_coordinates, rounding_in_cells
 from dolfinx_cvs.fem.outputs.nodes import Nodes, is_continuous, is_nodal
@@ -111,7 +111,7 @@ class Probe:
         offsets = offsets - space.element.interpolation_points
         # Rounded, so that the first of several equally near points is taken in any partition.
         nearest = np.linalg.norm(offsets, axis=-1).round(8).argmin(axis=1)
-        columns = [component_space(space, i).dofmap.list[cells, nearest] for i in self.components]
+        columns = [component_entries(space, i)[cells, nearest] for i in self.components]
         rows = mine * width + np.arange(width)[:, None]
         shape = len(points) * width, len(self.function.x.array)
         return sparse.csr_array((np.ones(rows.size), (rows.ravel(), np.ravel(columns))), shape)

@@ -197,9 +197,8 @@ class _ExpressionAtPoints(Pointwise):
     def evaluate(self) -> Array:
         values = np.zeros((len(self._points), self._width))
         for compiled, points, cells in self._parts:
-            if len(cells):
-                table = compiled.eval(self._mesh, cells)
-                values[points] = table[np.arange(len(cells)), points % POINTS_AT_ONCE]
+            table = compiled.eval(self._mesh, cells)
+            values[points] = table[np.arange(len(cells)), points % POINTS_AT_ONCE]
         return summed(self._comm, values.ravel())
 
     def sampler(self, vector: Any) -> Callable[[], Array]:
@@ -249,9 +248,7 @@ class _ExpressionField(Pointwise):
 
         def sample() -> Array:
             shape, columns = (*dofs.shape, vector.ufl_shape[0]), []
-            table = (
-                compiled.eval(space.mesh, cells).reshape(shape) if len(cells) else np.empty(shape)
-            )
+            table = compiled.eval(space.mesh, cells).reshape(shape)
             for column in np.moveaxis(table, -1, 0):
                 self._cellwise.x.array.reshape(-1, width)[dofs] = column[..., None]
                 columns.append(self._at_nodes()[::width])

@@ -18,7 +18,7 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import Patches
 from dolfinx_cvs.fem.binding.binding import Binding, Slot
 from dolfinx_cvs.fem.coefficients import is_among, values_of
-from dolfinx_cvs.fem.components import component_space
+from dolfinx_cvs.fem.components import component_entries
 from dolfinx_cvs.fem.meshes import cell_counts, volumes
 from dolfinx_cvs.fem.separation import Variables
 from dolfinx_cvs.inputs.draws import RandomDraws
@@ -110,7 +110,7 @@ class Lumping:
         return sums[0] / sums[1]
 
     def _cell_mean(self, function: fem.Function, component: int, by_entry: Array) -> Array:
-        dofs = component_space(function.function_space, component).dofmap.list
+        dofs = component_entries(function.function_space, component)
         return np.asarray(sum(by_entry[column] for column in dofs.T) / dofs.shape[1])
 
     def _assembled(self, function: fem.Function, dual: Array) -> Array:

@@ -243,14 +243,10 @@ class LinearSolver(Solver):
         return inputs if self.stepping.has_update else [c for c in inputs if is_among(c, state)]
 
     def _seems_to_change(self) -> bool:
-        """Tell whether the operator of the second step is likely to differ from the first's."""
-        inputs, stepping = inputs_of(self.forms[:1]), self.stepping
-        before, watched = Snapshot.of(inputs), Snapshot.of(stepping.update.watched)
-        stepping.enter(1)
-        stepping.update()
-        changes = self._any_rank(before.changes())
-        watched.restore()
-        return changes or any(is_among(c, stepping.history) for c in inputs)
+        """Tell whether the operator is likely to change from step to step."""
+        stepping = self.stepping
+        changing = [*stepping.history, stepping.load, *stepping.update.seen_written()]
+        return any(is_among(c, changing) for c in inputs_of(self.forms[:1]))
 
     def _is_tuned(self) -> bool:
         return self._tuned_for is not None and not self._any_rank(self._tuned_for.changes())

@@ -143,8 +143,12 @@ class NonlinearSystem:
             self._latest = snes = self._solvers[full_steps]
             try:
                 snes.solve(None, self.x)
-            except PETSc.Error as error:
-                return self._after_error(error, full_steps)
+            except BaseException as error:
+                self._start_afresh()
+                # An inner solver may have been told to raise an error if it does not converge.
+                if isinstance(error, PETSc.Error) and error.ierr in petsc.NOT_SOLVED_ERRORS:
+                    return Attempt("DIVERGED_LINEAR_SOLVE", self._norms, np.inf)
+                raise
             finally:
                 if self.unused:
                     self.unused = set(petsc.unused_options(self.unused))
@@ -154,6 +158,8 @@ class NonlinearSystem:
             snes.getConvergedReason() > 0 or left <= floor or self._petsc_would_accept(snes, left)
         )
         failure = None if solved else petsc.reason_name(snes)
+        if failure == "DIVERGED_LINEAR_SOLVE":  # MUMPS does not get over a failed factorisation
+            self._solvers.pop(full_steps).destroy()
         return Attempt(failure, self._norms, left, self._first_move, self._distance_moved())
 
     def residual_norm(self) -> float:
@@ -218,15 +224,12 @@ class NonlinearSystem:
             move = self.x.array_r - self._origin
             return float(np.sqrt(summed(self._comm, move @ move)))
 
-    def _after_error(self, error: PETSc.Error, full_steps: bool) -> Attempt:
-        """Deal with an inner solver that was told to raise an error if it does not converge."""
-        del self._solvers[full_steps]  # PETSc leaves it half done, and the vectors locked
-        values, (self.x, self._residual) = self.x.array_r, self._matrices[0].petsc.createVecs()
-        self.x.array[:] = values
+    def _start_afresh(self) -> None:
+        """Replace what an error leaves half done or locked."""
         self._solvers.clear()
-        if error.ierr not in petsc.NOT_SOLVED_ERRORS:
-            raise error
-        return Attempt("DIVERGED_LINEAR_SOLVE", self._norms, np.inf)
+        values = self.x.array_r.copy()
+        self.x, self._residual = self._matrices[0].petsc.createVecs()
+        self.x.array[:] = values
 
     def _petsc_would_accept(self, snes: Any, left: float) -> bool:
         """Tell whether only our own, tighter tolerances keep an iteration from having converged."""

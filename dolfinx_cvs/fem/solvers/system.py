@@ -358,7 +358,10 @@ class LinearSystem:
             if first:
                 strategy.unused = unused_options(strategy.options)
         if ksp.getConvergedReason() <= 0:
-            self._fail(f"PETSc stopped with {reason_name(ksp)}")
+            reason = reason_name(ksp)
+            if reason.startswith("DIVERGED_PC"):  # MUMPS does not get over a failed factorisation
+                self.release(strategy)
+            self._fail(f"PETSc stopped with {reason}")
 
     def _solver(self, matrix: PETSc.Mat, source: PETSc.Mat, rtol: float | None) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.comm)

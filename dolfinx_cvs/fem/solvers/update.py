@@ -57,7 +57,11 @@ class Update:
 
     def written(self) -> list[Any]:
         """Return what the function writes to. Until a sample has shown that, it may be anything."""
-        return [c for c, seen in zip(self.watched, self._seen) if seen or not self._has_finished]
+        return self.seen_written() if self._has_finished else self.watched
+
+    def seen_written(self) -> list[Any]:
+        """Return what it has written to so far."""
+        return [c for c, seen in zip(self.watched, self._seen) if seen]
 
     def undo(self) -> None:
         """Give all that has been written its first values."""

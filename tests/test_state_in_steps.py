@@ -1,0 +1,201 @@
+"""What passes from step to step, and what must not pass from sample to sample."""
+
+from mpi4py import MPI
+
+import numpy as np
+import pytest
+import ufl
+from checks import assert_within
+from dolfinx import fem
+from small_models import cooling, model_of, normals
+from ufl import dx
+
+import dolfinx_cvs as cvs
+
+COMM = MPI.COMM_WORLD
+
+
+def rod():
+    """The cooling rod, with its exact middle temperatures for some draws."""
+    pieces, parts, exact = cooling(COMM)
+    theta = normals(3, model_of(pieces))
+    return pieces, parts, theta, exact(model_of(pieces).physical(theta)[0])
+
+
+def warnings_of(model):
+    with model.restore_on_exit():
+        model.prepare()
+        return " ".join(model.review().warnings)
+
+
+def responses(model, theta):
+    """Solve, and leave the history as it was for the next model."""
+    with model.restore_on_exit():
+        return model(theta)
+
+
+def middle(expression):
+    return cvs.PointValue(expression, [0.5])
+
+
+def test_outputs_read_the_history_that_they_are_told_to():
+    pieces, parts, theta, truth = rod()
+    dose = fem.Function(pieces.u.function_space, name="dose")
+    pieces.history[dose] = dose + pieces.u
+    pieces.output = {"dose": middle(dose), "change": middle(pieces.u - parts.old)}
+    model = model_of(pieces, read_history={"dose": "new"})
+    expected = np.column_stack([truth.sum(axis=1), truth[:, -1] - truth[:, -2]])
+    assert responses(model, theta) == pytest.approx(expected)
+    assert responses(model["dose"], theta) == pytest.approx(expected[:, 0])
+    assert not warnings_of(model)
+    every = model_of(pieces, output=cvs.Maximum(dose), read_history="new", every_step=True)
+    assert responses(every, theta) == pytest.approx(truth.cumsum(axis=1))
+    for stated in (None, "old"):
+        late = model_of(pieces, read_history=stated)
+        assert responses(late, theta)[:, 0] == pytest.approx(truth[:, :-1].sum(axis=1))
+        assert ("'dose', as it was before the step" in warnings_of(late)) == (stated is None)
+    with pytest.raises(ValueError, match="no output's name"):
+        model_of(pieces, read_history={"does": "new"})
+
+
+def test_only_an_output_whose_meaning_is_in_doubt_is_warned_of():
+    pieces, parts, _, _ = rod()
+    u, old = pieces.u, parts.old
+    older, creep = old.copy(), old.copy()
+    new_creep = (creep + u) / 2
+    pieces.history |= {older: old, creep: new_creep}
+    for expression, in_doubt in [
+        (parts.k * ((u - old) / parts.dt) ** 2, False),
+        ((3 * u - 4 * old + older).dx(0), False),
+        (u - new_creep, False),
+        (old, True),
+        (u - creep, True),
+        ((old - older) ** 2 + u**2, True),
+    ]:
+        warnings = model_of(pieces, output=middle(expression)).review().warnings
+        assert any("read_history" in text for text in warnings) == in_doubt, expression
+
+
+def test_a_history_that_nothing_feeds_is_warned_of():
+    pieces, parts, _, _ = rod()
+    copy = fem.Function(pieces.u.function_space, name="copy")
+    for new in (copy, parts.old + copy):
+        assert "'copy', which nothing updates" in warnings_of(
+            model_of(pieces, history={parts.old: new})
+        )
+    assert not warnings_of(model_of(pieces))
+
+
+def test_what_update_writes_starts_afresh_in_every_sample():
+    pieces, parts, theta, truth = rod()
+    pieces.u.interpolate(parts.old)
+
+    def update():
+        parts.old.x.array[:] = pieces.u.x.array
+
+    model = model_of(pieces, history=None, update=update)
+    start = parts.old.x.array.copy()
+    pieces.u.x.array[:] = parts.old.x.array[:] = 7.0  # as the user's own loop might leave them
+    assert model(theta) == pytest.approx(truth[:, -1])
+    pieces.u.x.array[:] = 7.0
+    assert "'u' has changed since the model was made" in warnings_of(model)
+    pieces.u.x.array[:] = parts.old.x.array[:] = start
+    result = cvs.estimate(model, n=100, moments=1, seed=4)
+    exact = cooling()[2]
+    assert_within(result.mean, pieces.parameters[parts.k].expect(lambda k: exact(k)[0, -1]))
+    assert not result.warnings
+    assert (parts.old.x.array == start).all()
+
+
+def test_an_update_that_overwrites_the_initial_condition_is_warned_of():
+    pieces, parts, _, _ = rod()
+    pieces.L += parts.dt * pieces.L.arguments()[0] * dx
+
+    def update():
+        parts.old.x.array[:] = pieces.u.x.array
+
+    assert "overwrites its initial values" in warnings_of(
+        model_of(pieces, history=None, update=update)
+    )
+
+
+def test_what_only_a_rare_draw_writes_does_not_reach_the_next():
+    pieces, parts, _, _ = rod()
+
+    def update():
+        if parts.k.value > 3 and parts.t.value > 0.05:
+            parts.source.value = 50.0
+
+    before, heated, after = model_of(pieces, update=update)(np.array([[0.0], [5.0], [0.0]]))
+    assert heated > before
+    assert after == pytest.approx(before, rel=1e-12)
+
+
+def test_what_update_computes_once_is_kept():
+    pieces, parts, theta, _ = rod()
+    parts.source.value = 3.0
+    expected = responses(model_of(pieces), theta)
+    for first_time in (0.0, 0.03):
+        parts.source.value, done = 0.0, []
+
+        def update(done=done, first_time=first_time):
+            if not done and parts.t.value > first_time:
+                parts.source.value = 3.0
+                done.append(True)
+
+        model = model_of(pieces, update=update)
+        if first_time:  # then the first sample is unlike the others
+            with pytest.raises(ValueError, match="draw is repeated"):
+                cvs.estimate(model, n=10)
+        else:
+            assert responses(model, theta) == pytest.approx(expected)
+
+
+def test_hidden_state_is_refused_until_it_is_listed():
+    pieces, parts, theta, _ = rod()
+    clock = np.zeros(1)
+
+    def update():
+        clock[:] += parts.dt
+        parts.source.value = clock[0]
+
+    listed = model_of(pieces, update=update, reset=[clock])
+    timed = model_of(pieces, L=ufl.replace(pieces.L, {parts.source: parts.t}))
+    assert not warnings_of(listed)
+    assert responses(listed, theta) == pytest.approx(responses(timed, theta))
+    with pytest.raises(ValueError, match=r"draw is repeated.*reset="):
+        cvs.estimate(model_of(pieces, update=update), n=10)
+    assert cvs.estimate(model_of(pieces, update=update, check=False), [], n=10).n == 10
+
+
+def test_a_step_of_time_in_the_update_of_a_nonlinear_model_is_warned_of():
+    pieces, _, _, _ = rod()
+    u, lagged = pieces.u, fem.Function(pieces.u.function_space, name="lagged")
+    F = ufl.action(pieces.a, u) - pieces.L + 1e-3 * lagged * pieces.L.arguments()[0] * dx
+    given = {
+        name: vars(pieces)[name] for name in ("u", "bcs", "output", "parameters", "load_steps")
+    }
+
+    def copy():
+        lagged.x.array[:] = u.x.array
+
+    def count():
+        counter.value += 1
+
+    counter = fem.Constant(u.function_space.mesh, 0.0)
+    assert "'lagged' the present iterate" in warnings_of(
+        cvs.NonlinearModel(F, update=copy, **given)
+    )
+    assert not warnings_of(cvs.NonlinearModel(F, update=copy, history=pieces.history, **given))
+    counted = cvs.NonlinearModel(F, update=count, reset=[counter], **given)
+    assert "each call changes" in warnings_of(counted)
+
+
+def test_views_of_the_history_in_the_forms_follow_it():
+    pieces, parts, theta, truth = rod()
+    space = fem.functionspace(pieces.u.function_space.mesh, ("Lagrange", 1, (2,)))
+    pair = fem.Function(space)
+    pair.interpolate(lambda x: [np.sin(np.pi * x[0]), 0 * x[0]])
+    pieces.L = ufl.replace(pieces.L, {parts.old: pair.sub(0)})
+    for history in ({pair: ufl.as_vector([pieces.u, 0])}, {pair.sub(0): pieces.u}):
+        assert responses(model_of(pieces, history=history), theta) == pytest.approx(truth[:, -1])
