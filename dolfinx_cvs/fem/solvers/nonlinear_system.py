@@ -145,10 +145,12 @@ class NonlinearSystem:
                 snes.solve(None, self.x)
             except BaseException as error:
                 self._start_afresh()
+                if not isinstance(error, PETSc.Error):
+                    raise
                 # An inner solver may have been told to raise an error if it does not converge.
-                if isinstance(error, PETSc.Error) and error.ierr in petsc.NOT_SOLVED_ERRORS:
+                if error.ierr in petsc.NOT_SOLVED_ERRORS:
                     return Attempt("DIVERGED_LINEAR_SOLVE", self._norms, np.inf)
-                raise
+                raise error.__cause__ or error from None  # the cause is one of the user's code
             finally:
                 if self.unused:
                     self.unused = set(petsc.unused_options(self.unused))
