@@ -17,6 +17,7 @@ from dolfinx_cvs.fem.forms import acting_on, inputs_of, total, with_fixed_quadra
 from dolfinx_cvs.fem.pattern import Pattern
 from dolfinx_cvs.fem.solvers import tuning, users_solver
 from dolfinx_cvs.fem.solvers.assemblers import Assembler, Assemblers, SteppedLoad
+from dolfinx_cvs.fem.solvers.balance import check_balance, imbalance
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
 from dolfinx_cvs.fem.solvers.matrix import Lifting
@@ -155,7 +156,7 @@ class LinearSolver(Solver):
                 load, boundary = self._lifted(entries)
                 try:
                     free = system.solve(load, guess=guess, trust_factors=step > 0, is_sample=True)
-                    system.check_balance(load, free)
+                    check_balance(system, load, free)
                 except SolverError as error:
                     raise SolverError(f"{error}{stepping.place(step)}") if last else error from None
                 guess = None if guess is None else free
@@ -279,6 +280,6 @@ class LinearSolver(Solver):
         return Trial(theta, entries, load, outputs)
 
     def _balance_notes(self, system: LinearSystem, load: Array) -> list[str]:
-        if (share := system.imbalance(load)) < NOTED_IMBALANCE:
+        if (share := imbalance(system, load)) < NOTED_IMBALANCE:
             return []
         return [f"{share:.1%} of the nominal load lies in the null space, and is removed from it"]

@@ -12,6 +12,7 @@ import ufl
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.coefficients import Snapshot
 from dolfinx_cvs.fem.forms import with_fixed_quadrature
+from dolfinx_cvs.fem.solvers.balance import UNBALANCED
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
 from dolfinx_cvs.fem.solvers.nonlinear_system import TOLERANCE, Attempt, NonlinearSystem
@@ -19,7 +20,7 @@ from dolfinx_cvs.fem.solvers.null_space import NullSpace
 from dolfinx_cvs.fem.solvers.options import UserOptions
 from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs, null_vector
 from dolfinx_cvs.fem.solvers.stepping import Stepping
-from dolfinx_cvs.fem.solvers.system import UNBALANCED, LinearSystem
+from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.models.errors import SolverError
 from dolfinx_cvs.models.model import Review

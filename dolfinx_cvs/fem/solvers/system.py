@@ -31,16 +31,10 @@ from dolfinx_cvs.fem.solvers.petsc import (
 from dolfinx_cvs.fem.solvers.singularity import null_vector
 from dolfinx_cvs.fem.solvers.strategy import Strategy
 from dolfinx_cvs.models.errors import SolverError
-from dolfinx_cvs.runtime.parallel import summed
 
 log = logging.getLogger(__name__)
 
 TIGHT = 1e-13  # as near to a direct solve as an iteration comes
-BALANCED = 1e-6  # of a load: what may be left at the pins, where all other errors add up
-UNBALANCED = (
-    "the load is not in the range of the singular operator, so there is no solution; the operator "
-    "is not symmetric, so nullspace does not tell which part of the load to remove"
-)
 SINGULAR = (
     "the linear system is singular or the solver did not converge: {}. Check the boundary "
     "conditions, and that no coefficient can vanish; if it is singular on purpose, give nullspace="
@@ -205,26 +199,6 @@ class LinearSystem:
     def residual(self, contributions: Array, solution: Array) -> Array:
         """Return what a solution leaves of a load, summed as by :meth:`accumulate`."""
         return self.accumulate(contributions - self.pattern.matrix(self._loaded) @ solution)
-
-    def imbalance(self, contributions: Array) -> float:
-        """Return the share of a load that is removed from it, since it lies in the null space."""
-        if self.null_space is None or not self.null_space.is_left:
-            return 0.0
-        load, vectors = self.accumulate(contributions), self.null_space.vectors
-        gross = summed(self.comm, np.abs(vectors) @ np.abs(load))
-        return float(
-            (np.abs(self.null_space.components(load)) / np.where(gross > 0, gross, 1.0)).max()
-        )
-
-    def check_balance(self, contributions: Array, solution: Array) -> None:
-        """Check the equations of the pinned unknowns, where no part of the load can be removed."""
-        if self.null_space is None or self.null_space.is_left:
-            return
-        residual, pinned = self.residual(contributions, solution), self.null_space.pinned
-        sizes = residual[pinned], residual[~pinned], self.accumulate(contributions)
-        left, elsewhere, load = summed(self.comm, [np.abs(values).sum() for values in sizes])
-        if left > BALANCED * load + 10 * elsewhere:
-            raise SolverError(UNBALANCED)
 
     def _solve(
         self,
