@@ -169,6 +169,41 @@ def test_ambiguous_numbers_need_the_decimal_mark(read, content, with_comma, with
     assert values(read(content, decimal=".")) == with_point
 
 
+DATES = [
+    "{} Mar 2024",
+    "{}th March 2024",
+    "March {}, 2024",
+    "{}. März 2024",
+    "{} de marzo de 2024",
+    "Mon Mar {} 09:05:00 2024",
+    "2024 Mar {}",
+    "0{}-September-24",
+    "0{}MAR2024",
+    "{}-Mar",
+    "2024年3月{}日",
+]
+# Among spaces, these cannot be told from numbers and remarks.
+DATES_BETWEEN_DELIMITERS = ["{} kwietnia 2024", "{} March", "{}. 3. 2024", "{} Mar 24 09:05"]
+
+
+@pytest.mark.parametrize("delimiter", [";", "\t", " "])
+@pytest.mark.parametrize("place", range(3))
+def test_a_column_of_dates_is_set_aside(read, delimiter, place):
+    for date in DATES + (DATES_BETWEEN_DELIMITERS if delimiter != " " else []):
+        rows = [line.split(",") for line in CLEAN.split()]
+        for row, cell in zip(rows, ["date", *map(date.format, (4, 5, 6))]):
+            row.insert(place, cell)
+        for lines in (rows, rows[1:]):
+            table = read("\n".join(map(delimiter.join, lines)))
+            assert (values(table), table.warnings) == ([HIGH, LOW], ()), date
+
+
+@pytest.mark.parametrize("unit", ["kPa", "m", "days", "decibel"])
+def test_numbers_with_a_unit_are_no_dates(read, unit):
+    with pytest.raises(SampleFileError, match="is not a number"):
+        read(f"high,low\n12 {unit},0.5\n14 {unit},0.7\n11 {unit},0.6\n")
+
+
 def test_columns_are_chosen_by_name_or_number(read):
     text = 'date,high,note,low\n2024-01-31,1.5,"fine, 1.2",0.5\n2024-02-01,2.5,,0.75\n'
     table = read(text, use=["4", "high"])

@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Collection
 
+from dolfinx_cvs.cli.tables.dates import is_date
 from dolfinx_cvs.cli.tables.lines import SPACE, Lines, cells_of, filled_length
 from dolfinx_cvs.cli.tables.numbers import MISSING, NUMBER, STARTS_AS_NUMBER, is_number
 from dolfinx_cvs.cli.tables.remarks import holds_remarks, is_failure, is_text
@@ -39,11 +40,15 @@ def detect_delimiter(rows: Lines, decimal: str | None) -> str:
         rival = max("\t;|,", key=scores.__getitem__)
         words = [cells_of(text, SPACE) for text in texts]
         uneven = len({len(row) for row in words if any(map(is_number, row))}) > 1
-        if uneven and _MOST_FROM_REMARKS * scores[rival] >= scores[SPACE]:
-            cells = [cell for text in texts for cell in cells_of(text, rival)]
-            # Unless spaces part numbers somewhere, they only part the words of remarks.
-            if not any(len(w := c.split()) > 1 and all(map(is_number, w)) for c in cells):
-                delimiter = rival
+        cells = [cell for text in texts for cell in cells_of(text, rival)]
+        has_dates = scores[rival] > 0 and any(" " in cell and is_date(cell) for cell in cells)
+        has_remarks = uneven and _MOST_FROM_REMARKS * scores[rival] >= scores[SPACE]
+        # Unless spaces part numbers somewhere, they only part the words of remarks and dates.
+        parted = (cell.split() for cell in cells if not is_date(cell))
+        if (has_dates or has_remarks) and not any(
+            len(parts) > 1 and all(map(is_number, parts)) for parts in parted
+        ):
+            delimiter = rival
     return ";" if delimiter == "," and _is_single_column(rows, decimal) else delimiter
 
 

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
+from dolfinx_cvs.cli.tables.dates import DATE_WITH_SPACES
 from dolfinx_cvs.cli.tables.table import SampleFileError
 
 #: The delimiter that stands for any run of white space.
@@ -28,7 +29,8 @@ ERROR_VALUE = r"#(?:N/A|NV\b|DIV/0!|NAME\?|[A-Z]+!|#+(?=[,;\t]))"
 COMMENT = re.compile(rf'\s*"?(?!{ERROR_VALUE})(?:#+|%+|!|//)')
 _TRAILING_COMMENT = re.compile(r'^(\s*[-+.\d][^"#]*?) +# .*')
 _OPEN_QUOTE = re.compile(r'(?:^|[,;\t|]) *"(?:[^"]|"")*$')
-_WORD = re.compile(r'"([^"]*)"|(\S+)')
+_WORD = re.compile(rf'"([^"]*)"|({DATE_WITH_SPACES}|\S+)', re.IGNORECASE)
+_QUOTE_OR_WORD = re.compile(r'"|[^\W\d]{3}')  # lines without either are split far faster
 
 
 class Lines(NamedTuple):
@@ -104,10 +106,10 @@ def _close_quote(number: int, line: str, rest: Iterator[tuple[int, str]]) -> str
 def split_cells(texts: Iterable[str], delimiter: str) -> Iterator[list[str]]:
     """Yield the cells of each line."""
     for text in texts:
-        if '"' not in text:
-            yield text.split(None if delimiter == SPACE else delimiter)
-        elif delimiter == SPACE:
+        if delimiter == SPACE and _QUOTE_OR_WORD.search(text):
             yield [quoted or bare for quoted, bare in _WORD.findall(text)]
+        elif '"' not in text:
+            yield text.split(None if delimiter == SPACE else delimiter)
         else:
             try:
                 yield next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))

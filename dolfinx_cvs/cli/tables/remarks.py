@@ -4,6 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 
+from dolfinx_cvs.cli.tables.dates import is_date
 from dolfinx_cvs.cli.tables.numbers import MISSING, STARTS_AS_NUMBER, is_number
 
 #: A remark may be a bare number now and then; a larger share of the rows means samples.
@@ -17,7 +18,6 @@ _FAILURE = re.compile(
     r"fail(?:ed|ure)?|err(?:or)?|crash(?:ed)?|diverged|aborted|timed? ?out|not converged",
     re.IGNORECASE,
 )
-_DATE_OR_TIME = re.compile(r"\d{1,4}([-./])\w{1,3}\1\d{1,4}(?:[ T].*)?|\d{1,2}:\d\d.*")
 # As in np.float64(1.5), [1.5] and q=1.5.
 _WRAPPED_NUMBER = re.compile(r"[\w.]*[(\[=]+\s*[-+]?\.?\d")
 
@@ -29,7 +29,7 @@ def _kind(cell: str) -> str:
         return "number"
     if MISSING.fullmatch(cell) or _FAILURE.fullmatch(cell):
         return "failure"
-    if _DATE_OR_TIME.fullmatch(cell):
+    if is_date(cell):
         return "text"
     return (
         "like a number" if STARTS_AS_NUMBER.match(cell) or _WRAPPED_NUMBER.match(cell) else "text"

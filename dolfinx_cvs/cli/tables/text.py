@@ -10,6 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from dolfinx_cvs.cli.tables.dates import is_date
 from dolfinx_cvs.cli.tables.header import HEAD, detect_delimiter, find_header
 from dolfinx_cvs.cli.tables.lines import (
     COMMENT,
@@ -141,7 +142,7 @@ def _end_of_numbers(row: list[str]) -> int:
     for j, cell in enumerate(map(str.strip, row), start=1):
         if is_number(cell):
             end = j
-        elif end and is_text(cell):
+        elif end and is_text(cell) and not is_date(cell):
             break
     return end
 
