@@ -110,6 +110,8 @@ def test_an_argument_of_the_wrong_kind(call, name):
 @pytest.mark.parametrize(
     ("slip", "message"),
     [
+        (lambda: cvs.Matern([2.0, NORMAL]), "for each axis, not a distribution (entry 1)"),
+        (lambda: cvs.Exponential([[2.0, 1.0]]), "one for each axis, not [[2.0, 1.0]]"),
         (lambda: function(inputs=[stats.lognorm]), "as in stats.lognorm(s)"),
         (lambda: function(inputs=[stats.Normal]), "as in Normal(...)"),
         (lambda: function(inputs=[stats.norm([0, 1])]), "valid scalars"),

@@ -1,6 +1,6 @@
 """Checks of users' arguments, with messages that name the argument and stay short."""
 
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,8 @@ def shown(value: Any) -> str:
     name = "array" if isinstance(value, np.ndarray) else type(value).__name__
     if type(value).__module__.startswith("ufl."):
         name = "UFL form" if name == "Form" else "UFL expression"
+    elif hasattr(value, "ppf"):
+        name = "distribution"
     return f"{'an' if name[0] in 'aeioAEIO' else 'a'} {name}"
 
 
@@ -47,7 +49,18 @@ def check_numbers(name: str, value: Any, expected: str = "numbers") -> Array:
             return np.asarray(value, dtype=float)
     except (TypeError, ValueError, OverflowError):
         pass
-    raise ValueError(f"{name} must be {expected}, not {shown(value)}")
+    raise ValueError(f"{name} must be {expected}, not {_not_numbers(value)}")
+
+
+def _not_numbers(value: Any) -> str:
+    """Show a value by the entry that is no number, since a list as such may well be right."""
+    if isinstance(value, np.ndarray) and value.dtype == object and value.ndim:
+        value = list(value)
+    if isinstance(value, list | tuple) and not shown(value).startswith(("[", "(")):
+        for i, entry in enumerate(value):
+            if not isinstance(entry, Real):
+                return f"{_not_numbers(entry)} (entry {i})"
+    return shown(value)
 
 
 def check_number(name: str, value: Any) -> float:

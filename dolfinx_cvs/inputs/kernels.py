@@ -21,9 +21,13 @@ class Kernel(ABC):
 
     def __init__(self, length: float | Sequence[float]) -> None:
         self.length = check_numbers(
-            "a correlation length", length, "a number, or one for each axis"
+            "a correlation length", length, "a fixed number, or one for each axis"
         )
-        if self.length.ndim > 1 or not np.all((self.length > 0) & np.isfinite(self.length)):
+        if self.length.ndim > 1 or not self.length.size:
+            raise ValueError(
+                f"a correlation length must be a number, or one for each axis, not {shown(length)}"
+            )
+        if not np.all((self.length > 0) & np.isfinite(self.length)):
             raise ValueError(
                 f"a correlation length must be positive and finite, not {shown(length)}"
             )
