@@ -72,7 +72,12 @@ def test_missing_or_old_dolfinx(monkeypatch, module):
 
 @pytest.mark.parametrize(
     ("scalar", "status", "text"),
-    [(np.complex128, "error", "real"), (np.float32, "error", "real"), (float, "warning", "MUMPS")],
+    [
+        (np.complex128, "warning", "ScriptModel"),
+        (np.complex64, "error", "real"),
+        (np.float32, "error", "real"),
+        (float, "warning", "MUMPS"),
+    ],
 )
 def test_unsuitable_petsc(monkeypatch, scalar, status, text):
     system = SimpleNamespace(getVersion=lambda: (3, 25, 0), hasExternalPackage=lambda name: False)

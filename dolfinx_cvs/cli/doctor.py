@@ -37,6 +37,9 @@ _INSTALL = (
     "conda install -c conda-forge fenics-dolfinx=0.11"
 )
 _INSTALL_MPI = "pip install mpi4py mpich, or load the MPI module that mpi4py was built with"
+_SELECT_REAL = (
+    "select a real build (source dolfinx-real-mode in Docker, or conda install 'petsc=*=real*')"
+)
 
 _Status = Literal["ok", "warning", "error"]
 _Finding = tuple[_Status, str]
@@ -164,11 +167,13 @@ def _check_petsc() -> _Finding:
     except (ImportError, RuntimeError, OSError) as error:
         return "error", f"petsc4py does not load ({_describe(error)}); {_INSTALL}"
     version = ".".join(map(str, petsc.Sys.getVersion()))
-    if (scalar := np.dtype(petsc.ScalarType)) != np.float64:
-        return "error", (
-            f"{version} has {scalar} scalars but float64 is needed; select a real build "
-            "(source dolfinx-real-mode in Docker, or conda install 'petsc=*=real*')"
+    if (scalar := np.dtype(petsc.ScalarType)) == np.complex128:
+        return "warning", (
+            f"{version} has complex scalars, on which ScriptModel and FunctionModel work; for "
+            f"LinearModel and NonlinearModel, {_SELECT_REAL}"
         )
+    if scalar != np.float64:
+        return "error", f"{version} has {scalar} scalars but float64 is needed; {_SELECT_REAL}"
     if not petsc.Sys.hasExternalPackage("mumps"):
         return "warning", (
             f"{version} lacks MUMPS, so large and distributed problems get a slower direct solver; "
