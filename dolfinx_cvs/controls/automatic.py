@@ -13,6 +13,7 @@ from dolfinx_cvs.controls.selection import Choice, Demand, Selection
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime.crew import crew_of
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.messages import broadcast
 from dolfinx_cvs.runtime.parallel import collectively
 
 NO_CONTROLS = (
@@ -28,7 +29,7 @@ def has_automatic_controls(model: Model) -> bool:
 
 def choose_controls(model: Model, demand: Demand, comm: Comm) -> dict[str, Any]:
     """Return the choice as named arrays, which can be stored. Collective on all ranks of a run."""
-    arrays = None
+    arrays: dict[str, Any] = {}
     with collectively(comm), crew_of(comm, model.comm, model.fingerprint().code) as crew:
         selection = Selection(model, demand, crew)
         if crew.leads:
@@ -38,8 +39,7 @@ def choose_controls(model: Model, demand: Demand, comm: Comm) -> dict[str, Any]:
             with suppress(Exception, SolveAbandoned):
                 selection.differentiate()
             crew.serve(selection.work)
-    shared: dict[str, Any] = comm.bcast(arrays)
-    return shared
+    return broadcast(comm, arrays)
 
 
 def _chosen(selection: Selection) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from dolfinx_cvs.models.model import Review, checked_moments
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results.builder import Circumstances, build_result, for_this_rank
 from dolfinx_cvs.results.result import Result
+from dolfinx_cvs.runtime.messages import added_up
 from dolfinx_cvs.runtime.parallel import (
     SerialComm,
     check_comm,
@@ -173,5 +174,4 @@ def _reduce(comm: Comm, method: Method, group: Group, values: Array) -> Tally:
     if len(values):
         tally.add(Batch(group, start, values, np.zeros(len(group))))
         tally.flush()
-    total: Tally = comm.allreduce(tally)
-    return total
+    return added_up(comm, tally)

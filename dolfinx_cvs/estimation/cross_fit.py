@@ -20,6 +20,7 @@ from dolfinx_cvs.estimation.fit_recipe import LEAST_OVERSAMPLING, Recipe, afford
 from dolfinx_cvs.inputs.designs import ReplicatedDesign
 from dolfinx_cvs.inputs.nets import FOLDS, REPLICATES
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.messages import gathered
 from dolfinx_cvs.runtime.parallel import collectively, on_root
 from dolfinx_cvs.sampling.sampler import BATCH_VALUES, Sampler
 from dolfinx_cvs.sampling.session import Session
@@ -251,7 +252,7 @@ class CrossFit:
         comm = self._session.comm
         with collectively(comm):
             mine = {fold: function(fold) for fold in range(comm.rank, FOLDS, comm.size)}
-        found = {fold: value for part in comm.allgather(mine) for fold, value in part.items()}
+        found = {fold: value for part in gathered(comm, mine) for fold, value in part.items()}
         return [found[fold] for fold in range(FOLDS)]
 
 

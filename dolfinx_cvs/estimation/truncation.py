@@ -15,6 +15,7 @@ from dolfinx_cvs.models.comparison import has_ties
 from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.results.counts import FEW_OUTPUTS
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.messages import gathered
 from dolfinx_cvs.runtime.parallel import collectively
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.estimator import Moments
@@ -149,7 +150,7 @@ def measure(session: Session, target: int, solves: float, budget: float) -> Pair
         return PairedSolves(np.empty(0), f"its check was cut short ({error})")
     except Exception as error:  # the user's code may raise anything
         return PairedSolves(np.empty(0), f"a solve with the whole field failed ({error})")
-    for share in comm.allgather(solved if team.rank == 0 else {}):
+    for share in gathered(comm, solved if team.rank == 0 else {}):
         solved |= share
     responses = np.reshape([solved[row] for row in range(count)], (-1, len(SIGNS), solved[0].size))
     session.save_arrays(name, {"responses": responses})

@@ -11,6 +11,7 @@ from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.models.comparison import TOLERANCE, close, is_noise, same_responses
 from dolfinx_cvs.models.errors import ShapeError
 from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.runtime.messages import broadcast
 from dolfinx_cvs.runtime.parallel import collectively
 
 ATTEMPTS = 3  # draws to try, since a model may rightly fail on some
@@ -117,7 +118,7 @@ class _Probe:
         comm, theta = self._comm, self._theta(0, count)
         if (own := self._evaluate(theta)) is None:
             return None
-        first: Array = comm.bcast(own)
+        first = broadcast(comm, own)
         if comm.allreduce(first.shape != own.shape):
             raise ShapeError(
                 f"{self._model.name} has {first.shape[1]} outputs on one rank and more or fewer "
@@ -129,7 +130,7 @@ class _Probe:
         self._evaluate(self._theta(count, count + 1))
         if (again := self._evaluate(theta)) is None:
             return None
-        agrees = self._same(comm.bcast(again), again) or is_noise(first, own, again)
+        agrees = self._same(broadcast(comm, again), again) or is_noise(first, own, again)
         if comm.allreduce(not agrees) and self._always((theta, again)):
             raise ValueError(
                 f"the ranks hold different models: {self._model.name} gives them different "

@@ -11,6 +11,7 @@ from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.inputs.arguments import shown
 from dolfinx_cvs.models.comparison import same_responses
 from dolfinx_cvs.models.errors import ShapeError
+from dolfinx_cvs.runtime.messages import broadcast
 
 NamedShapes: TypeAlias = dict[str, tuple[int, ...]]
 """The shape of each named output, ``()`` or ``(size,)``, in the order of the response."""
@@ -79,7 +80,7 @@ def agreed_response(comm: Comm, response: Array, source: str, remedy: str = "") 
     """Return the response of ranks that have computed it together, if it is one. Collective."""
     if comm.size == 1:
         return response
-    first: Array = comm.bcast(response := response.astype(float))
+    first = broadcast(comm, response := response.astype(float))
     if np.isfinite(first).all() and comm.allreduce(not same_responses(first, response)):
         raise ShapeError(
             f"{source} returned different responses on the ranks that solve together: sum what "

@@ -11,6 +11,7 @@ from typing import Any, TypeAlias
 
 from dolfinx_cvs._typing import Comm
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.messages import receive, send
 from dolfinx_cvs.runtime.parallel import MPI, SerialComm, collectively, portable, private_comm
 
 Work: TypeAlias = Callable[[Any, Sequence[Any]], list[Any]]
@@ -35,8 +36,11 @@ class Crew:
         across = self._across
         if across is None or across.size == 1:
             return work(task, items)
-        shares = [(task, items[i :: across.size]) for i in range(across.size)]
-        outcomes = across.gather(self._attempt(work, *across.scatter(shares)))
+        helpers = range(1, across.size)
+        for i in helpers:
+            send(across, (task, items[i :: across.size]), i)
+        outcomes = [self._attempt(work, task, items[:: across.size])]
+        outcomes += [receive(across, i) for i in helpers]
         results: list[Any] = [None] * len(items)
         for i, outcome in enumerate(outcomes):
             if isinstance(outcome, BaseException):
@@ -47,8 +51,8 @@ class Crew:
     def serve(self, work: Work) -> None:
         """Do what the first team hands over, until it has finished."""
         assert self._across is not None
-        while (order := self._across.scatter(None)) is not None:
-            self._across.gather(self._attempt(work, *order))
+        while (order := receive(self._across, 0)) is not None:
+            send(self._across, self._attempt(work, *order), 0)
 
     def _attempt(self, work: Work, task: Any, items: Sequence[Any]) -> list[Any] | BaseException:
         try:
@@ -81,6 +85,7 @@ def crew_of(comm: Comm, team: Comm | None, layout: Any) -> Iterator[Crew]:
         yield crew
     finally:
         if crew.leads:
-            across.scatter([None] * across.size)
+            for helper in range(1, across.size):
+                send(across, None, helper)
         if across:
             across.Free()

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.inputs.arguments import check_number, shown
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
+from dolfinx_cvs.runtime.messages import broadcast
 
 T = TypeVar("T")
 
@@ -193,17 +194,17 @@ def on_root(comm: Comm, function: Callable[[], T]) -> T:
 
     Decisions are taken this way because ranks that round differently must still agree.
     """
-    result = None
+    result: Any = None
     with collectively(comm):
         if comm.rank == 0:
             result = function()
-    shared: T = comm.bcast(result, root=0)
+    shared: T = broadcast(comm, result)
     return shared
 
 
 def check_same(comm: Comm, **arguments: object) -> None:
     """Check that every rank passed the same arguments."""
-    reference = comm.bcast(arguments, root=0)
+    reference = broadcast(comm, arguments)
     with collectively(comm):
         for name, value in arguments.items():
             if repr(value) != repr(reference[name]):

@@ -25,6 +25,7 @@ from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.runtime.batch_size import BatchSizer
 from dolfinx_cvs.runtime.dealer import Segment
 from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
+from dolfinx_cvs.runtime.messages import added_up
 from dolfinx_cvs.runtime.parallel import SerialComm, meet, portable, private_comm
 from dolfinx_cvs.runtime.progress import Progress
 from dolfinx_cvs.runtime.queue import WorkQueue
@@ -193,13 +194,13 @@ class Sampler:
         outcome.error = own_error and portable(own_error)
         outcome.interruption = outcome.interruption or self._interrupts.reason
         meet(self._comm)
-        outcome = self._comm.allreduce(outcome)
+        outcome = added_up(self._comm, outcome)
 
         self.tallies = _merged(self.tallies, outcome.tallies)
         self._evaluator.layout = outcome.layout or self.layout
         self.interruption, self._has_abandoned = outcome.interruption, outcome.has_abandoned
         is_whole = not (outcome.error or outcome.interruption)
-        for group, start, stop in segments if is_whole else self._comm.allreduce(evaluated):
+        for group, start, stop in segments if is_whole else added_up(self._comm, evaluated):
             self.done[group].add(start, stop)
         if outcome.error is not None:
             if isinstance(own_error, SampleError) and str(own_error) == str(outcome.error):

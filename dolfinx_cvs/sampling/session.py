@@ -24,6 +24,7 @@ from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.runtime import launcher
 from dolfinx_cvs.runtime.clock import working_time
 from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
+from dolfinx_cvs.runtime.messages import broadcast
 from dolfinx_cvs.runtime.parallel import (
     MPI,
     SerialComm,
@@ -281,7 +282,7 @@ class Session:
             def evaluate(theta: Array) -> Array:
                 with collectively(team):
                     response = model.in_batches(theta)
-                return np.asarray(team.bcast(response))  # so that all come to one verdict
+                return broadcast(team, response)  # so that all come to one verdict
 
             with collectively(self.comm):
                 if team.allreduce(self.comm.rank == 0):

@@ -21,6 +21,7 @@ from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.inputs.nets import FOLDS
 from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.results.staged import for_this_rank
+from dolfinx_cvs.runtime.messages import broadcast
 from dolfinx_cvs.runtime.parallel import collectively, on_root
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.tally import KEEP_ALL
@@ -82,7 +83,7 @@ class Stages(Planner[R]):
     def follow(self, decision: Decision) -> Decision:
         """Give all ranks the new draws, and save them and their stage before they are solved."""
         session, ledger, stage = self.session, self._ledger, self._strategy.stage
-        number, placed = session.comm.bcast((stage and stage.setting.number, self._pending))
+        number, placed = broadcast(session.comm, (stage and stage.setting.number, self._pending))
         if number is not None:
             question = {"question": json.dumps(self._quantity.question)}
             session.save_arrays(
