@@ -20,7 +20,7 @@ def automatic_controls(session: Session, demand: Demand) -> Choice:
     if (arrays := session.load_arrays("controls")) is None:
         with session.setting_up():
             arrays = automatic.choose_controls(model, demand, session.comm)
-        session.save_arrays("controls", arrays)
+        session.save_controls(arrays)
     choice = automatic.choice_from(arrays, model)
     if session.comm.rank == 0:
         log.info("controls: %s", "; ".join([*(c.name for c in choice.controls), *choice.notes]))

@@ -1,6 +1,5 @@
 """Reading a store without running its model."""
 
-import json
 import os
 import warnings
 from dataclasses import dataclass
@@ -20,9 +19,11 @@ from dolfinx_cvs.results.result import Result
 from dolfinx_cvs.statistics.ensemble import plain_subset
 from dolfinx_cvs.statistics.tally import Batch, Tally
 from dolfinx_cvs.store.directory import Store, StoreError
+from dolfinx_cvs.store.integrity import check_contents, check_files
 from dolfinx_cvs.store.state import RunState
 
 UNFINISHED = "the run has not ended; this is the estimate so far"
+LOST_RESULT = "result.json is damaged or another run's; this is the estimate from the samples"
 SET_ASIDE = "{:,} saved draws overtook unfinished ones, and will count once the run is resumed"
 PAST_GAPS = (
     "some of the first draws have not finished, so this estimate favours the quick solves; it is "
@@ -73,6 +74,7 @@ def load_samples(
     """
     opened = Store(store)
     opened.read_manifest()
+    check_files(opened)
     manifest = opened.manifest
     index = (RunState.from_json(manifest.get("state", {})).finest or 0) if model is None else model
     if str(index) not in manifest["models"]:
@@ -93,6 +95,12 @@ def load_samples(
             saved += [by_draw[i] for i in numbers]
     theta = np.vstack(parts)
     values, weights = (np.array([row[column] for row in saved]) for column in (0, 1))
+    if model is None and len(theta) < (solves := (opened.load_result() or {}).get("n", 0)):
+        warnings.warn(
+            f"the store holds {len(theta):,} of the {solves:,} solves of its last run: a file in "
+            "samples/ is lost or damaged. Run again to solve the others",
+            stacklevel=2,
+        )
     if not manifest.get("shape") and values.shape[1:] in ((), (1,)):
         values = values.ravel()
     if "question" in manifest:
@@ -117,27 +125,36 @@ def stored_result(path: str | os.PathLike[str]) -> dict[str, Any]:
     """Return the result of a store's last run or, if that has not ended, the estimate so far."""
     store = Store(path)
     store.read_manifest()
-    if (saved := store.path / "result.json").exists():
-        return dict(json.loads(saved.read_text()))
+    if saved := store.load_result():
+        return saved
+    check_contents(store)
+    result = _so_far(store, LOST_RESULT if (store.path / "result.json").exists() else UNFINISHED)
+    result["warnings"][:0] = [str(store.foreign(file)) for file in store.files_with_broken_seals()]
+    return result
+
+
+def _so_far(store: Store, reason: str) -> dict[str, Any]:
     manifest = store.manifest
     if not store.plan:
-        raise StoreError(f"the store {path} holds no samples yet")
+        raise StoreError(f"the store {store.path} holds no samples yet")
     order, folds = manifest["moments"], manifest["folds"]
     # Draws beyond a gap finished early, which would favour the fast ones.
     every, done = store.load(store.plan, order, folds)
     tallies = store.load({group: done[group].unbroken for group in done}, order, folds)[0]
     if "question" in manifest:
-        return result_so_far(store, tallies, UNFINISHED)
-    result = _from_tallies(store, tallies, Review())
+        return result_so_far(store, tallies, reason)
+    result = _from_tallies(store, tallies, reason, Review())
     if (aside := sum(t.size for t in every.values()) - sum(result.groups.values())) == 0:
         return result.to_dict()
     if np.isnan(result.mean.value).all():
-        return _from_tallies(store, every, Review(warnings=[PAST_GAPS])).to_dict()
+        return _from_tallies(store, every, reason, Review(warnings=[PAST_GAPS])).to_dict()
     result.notes.append(SET_ASIDE.format(aside))
     return result.to_dict()
 
 
-def _from_tallies(store: Store, tallies: dict[Group, Tally], remarks: Review) -> Result:
+def _from_tallies(
+    store: Store, tallies: dict[Group, Tally], reason: str, remarks: Review
+) -> Result:
     manifest = store.manifest
     order, folds = manifest["moments"], manifest["folds"]
     models = [manifest["models"][str(i)] for i in range(len(manifest["models"]))]
@@ -168,7 +185,7 @@ def _from_tallies(store: Store, tallies: dict[Group, Tally], remarks: Review) ->
     circumstances = Circumstances(
         names,
         store.layout or Layout((outputs,) if outputs > 1 else ()),
-        UNFINISHED,
+        reason,
         converged=False,
         seed=manifest["seed"],
         reviews=[Review(**models[combined.target].get("review", {})), remarks],

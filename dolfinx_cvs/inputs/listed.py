@@ -3,7 +3,12 @@
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
-from dolfinx_cvs.inputs.draws import Draws
+from dolfinx_cvs.inputs.draws import Draws, RandomDraws
+
+
+def probe_draw(seed: int, number: int, dimension: int) -> Array:
+    """Return a plain draw, with which a list begins until one has been solved."""
+    return RandomDraws(seed, "probe", dimension)(number, number + 1)
 
 
 class ListedDesign:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 import logging
 import os
 import secrets
@@ -39,12 +38,17 @@ from dolfinx_cvs.runtime.progress import Progress
 from dolfinx_cvs.runtime.threads import one_blas_thread
 from dolfinx_cvs.sampling.failures import POLICIES, Evaluator
 from dolfinx_cvs.sampling.sampler import Sampler
-from dolfinx_cvs.store import identity
+from dolfinx_cvs.sampling.trial_solves import trial_solves
+from dolfinx_cvs.store import failed_draws, identity
 from dolfinx_cvs.store.directory import Store, StoreError
+from dolfinx_cvs.store.integrity import check_files
 from dolfinx_cvs.store.state import RunState
 
 log = logging.getLogger(__name__)
 
+LOST_CONTROLS = (
+    "controls.npz is lost or not the store's own, and other controls do not fit its samples"
+)
 SEED_BITS = 48  # a JSON reader that has only doubles keeps such a number whole
 
 
@@ -120,6 +124,7 @@ class Session:
                 if copies:
                     raise StoreError(f"{error}; {copies[0]}") from error
                 raise
+            self._with_store(check_files)
         self.seed, self.sampler = int(chosen["seed"]), str(chosen["sampler"])
         self.design: AnyDesign = (
             stored_design(chosen)
@@ -131,6 +136,8 @@ class Session:
         self.setup_seconds = 0.0
         self.warnings: list[str] = list(copies)
         self._watched: list[int] = []
+        self._may_have_changed: list[int] = []
+        self._rebuilt_controls: Mapping[str, Any] | None = None
         if comm.rank == 0:
             log.info("starting with seed %d on %d ranks", self.seed, comm.size)
 
@@ -187,7 +194,12 @@ class Session:
                 model.report_at(models[0].field_nodes() if models else {})
             self.warnings += check_ranks_agree(self.comm, model)
         if self._store is not None:
-            self._register(self._store, len(models), model)
+            try:
+                self._register(self._store, len(models), model)
+            except StoreError as error:
+                if self._rebuilt_controls is None:
+                    raise
+                raise StoreError(f"{error} ({LOST_CONTROLS})") from error
         models.append(model)
 
     def load_arrays(self, name: str) -> dict[str, Array] | None:
@@ -198,6 +210,13 @@ class Session:
     def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
         """Keep costly set-up, if there is a store."""
         self._with_store(lambda store: store.save_arrays(name, arrays))
+
+    def save_controls(self, arrays: Mapping[str, Any]) -> None:
+        """Keep the automatic controls. Those that replace lost ones must first prove the same."""
+        if self._with_store(lambda store: bool(store.plan)):
+            self._rebuilt_controls = arrays
+        else:
+            self.save_arrays("controls", arrays)
 
     def set_design(self, design: ReplicatedDesign) -> None:
         """Make the draws from now on in this way."""
@@ -223,6 +242,7 @@ class Session:
             self._store,
         )
         if self._store is not None:
+            self._take_over(self._store)
             plan = limits or self._with_store(lambda store: store.plan)
             plan = {group: size for group, size in plan.items() if max(group) < len(self.models)}
             sampler.restore(*self._with_store(lambda s: (*s.load(plan, order, folds), s.layout)))
@@ -251,7 +271,7 @@ class Session:
 
     def save_result(self, result: Callable[[], Mapping[str, Any]]) -> None:
         """Keep the result beside the samples."""
-        self._with_store(lambda store: store.replace("result.json", json.dumps(result()).encode()))
+        self._with_store(lambda store: store.save_result(result()))
 
     def _with_store(self, function: Callable[[Store], Any]) -> Any:
         """Apply a function to the store on rank 0; return ``None`` if there is no store."""
@@ -262,6 +282,34 @@ class Session:
         assert self._store is not None
         with collectively(self.comm):
             self._store.close()
+
+    def _take_over(self, store: Store) -> None:
+        """Make a store ready for this run, now that its models have passed."""
+        stored = self._with_store(lambda _: store.manifest)
+        groups = self._with_store(lambda _: store.plan)
+        if stored["driver"] == "estimate" and groups and max(map(len, groups)) != len(self.models):
+            raise StoreError(f"the store {store.path} cannot be resumed: {LOST_CONTROLS}")
+        if self._rebuilt_controls is not None:
+            self.save_arrays("controls", self._rebuilt_controls)
+            self._rebuilt_controls = None
+        store.owner = self._with_store(Store.adopt_files)
+        policy = self._options.on_failure
+        if stored.get("on_failure") != policy or self._may_be_mended():
+            self._with_store(failed_draws.forget)
+            self._with_store(lambda _: store.update(on_failure=policy))
+
+    def _may_be_mended(self) -> bool:
+        """Try some failed draws again, if the models' fingerprints do not cover all of them."""
+        if not (unsure := self._may_have_changed):
+            return False
+        failed = self._with_store(lambda store: failed_draws.to_try_again(store, unsure))
+        for group, theta in failed.items():
+            if max(group) < len(self.models):
+                models = [self.models[index] for index in group]
+                solved = trial_solves(self.comm, models, theta, self.interrupts)
+                if solved is None or solved:
+                    return True
+        return False
 
     def _note_round(self, store: Store, sampler: Sampler) -> None:
         if sampler.layout is not None:
@@ -288,6 +336,11 @@ class Session:
                 if team.allreduce(self.comm.rank == 0):
                     identity.confirm(store, model, recheck, evaluate)
             self.warnings += recheck.warnings(model)
+        changed = self._with_store(lambda _: identity.has_changed(store, index, fingerprint))
+        if changed:  # noted before the new fingerprint is, in case the run gets no further
+            self._with_store(lambda _: store.update(on_failure=None))
+        elif changed is None:
+            self._may_have_changed.append(index)
         self._with_store(lambda _: identity.enter(store, index, model, fingerprint, review))
         self._watched.append(index)
 

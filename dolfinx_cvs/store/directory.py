@@ -13,10 +13,11 @@ import itertools
 import json
 import logging
 import os
+import re
 import time
 import uuid
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.inputs.arguments import shown
 from dolfinx_cvs.inputs.designs import AnyDesign, stored_design
 from dolfinx_cvs.inputs.listed import ListedDesign
+from dolfinx_cvs.models.fingerprint import digest
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.statistics.tally import Batch, Summary, Tally
 from dolfinx_cvs.store import records
@@ -39,6 +41,10 @@ FORMAT = "dolfinx_cvs store"
 # draws that are listed round by round.
 PLAIN_VERSION, WEIGHTED_VERSION, VERSION = 1, 2, 3
 ROUND_FILE, STAGE_FILE = "round_{}", "stage_{}"
+# An entry by which each kind of array file is known, and those that every manifest has.
+ARRAY_KINDS = {"round": "theta", "stage": "question", "controls": "choice"}
+MANIFEST_KEYS = ("seed", "driver", "sampler", "models", "plan")
+SEALED_NAME = re.compile(r"[0-9a-f]+-[0-9a-f]{8}-([0-9a-f]{16})\.bin")
 SYNC_SECONDS = 10.0  # the most work that a power cut loses; syncing each batch would slow the run
 
 
@@ -65,6 +71,7 @@ class Store:
     Attributes:
         path: The directory.
         manifest: The content of ``run.json``, once it has been read or begun.
+        owner: What marks a file as this store's. Every rank that appends must be given it.
     """
 
     def __init__(self, path: str | os.PathLike[str]) -> None:
@@ -72,6 +79,7 @@ class Store:
             raise TypeError(f"store must be the path of a directory, not {shown(path)}")
         self.path = Path(path)
         self.manifest: dict[str, Any] = {}
+        self.owner = ""
         self._lock: int | None = None
         self._log: int | None = None
         self._synced = time.monotonic()
@@ -90,6 +98,12 @@ class Store:
                 f"the store {self.path} has format version {self.manifest.get('version')}, "
                 f"and this release reads up to version {VERSION}: upgrade dolfinx_cvs"
             )
+        version, needed = self.manifest["version"], [*MANIFEST_KEYS]
+        needed += {WEIGHTED_VERSION: ["design"], VERSION: ["question"]}.get(version, [])
+        needed += ["state", "moments", "folds"] if self.manifest.get("plan") else []
+        if lacking := [key for key in needed if key not in self.manifest]:
+            raise StoreError(f"{file} is damaged: it lacks {lacking[0]!r}. Copy it again")
+        self.owner = self._owner()
 
     def open(self, settings: Mapping[str, Any], defaults: Mapping[str, Any]) -> dict[str, Any]:
         """Lock the store, and begin it or check that it is this run's. Return its manifest.
@@ -102,10 +116,13 @@ class Store:
             self.path.mkdir(parents=True, exist_ok=True)
             found = {file.name for file in self.path.iterdir() if not file.name.startswith(".")}
             if "run.json" not in found and found - {"lock"}:
-                raise StoreError(f"{self.path} holds other files and is not a store")
+                raise StoreError(
+                    f"{self.path} holds other files and is not a store, or has lost its run.json"
+                )
             self._acquire_lock()
         if not (self.path / "run.json").exists():
             self.manifest = {"format": FORMAT, "version": PLAIN_VERSION, "models": {}, "plan": []}
+            self.manifest["id"] = uuid.uuid4().hex
             self.update(**{k: defaults[k] if v is None else v for k, v in settings.items()})
         self.read_manifest()
         for key, value in settings.items():
@@ -131,7 +148,7 @@ class Store:
         """Change entries of the manifest."""
         if any(self.manifest.get(key) != value for key, value in entries.items()):
             self.manifest |= entries
-            self.replace("run.json", json.dumps(self.manifest, indent=1).encode())
+            self._write_manifest()
 
     @property
     def plan(self) -> dict[Group, int]:
@@ -176,20 +193,37 @@ class Store:
         plan |= {group: max(size, plan.get(group, 0)) for group, size in sizes.items()}
         self.update(plan=[{"group": list(g), "size": n} for g, n in plan.items()], **entries)
 
-    def replace(self, name: str, content: bytes) -> None:
+    def replace(self, name: str, content: bytes | Iterable[bytes]) -> None:
         """Write a file whole or not at all."""
-        temporary = self.path / f".{name}.partial"
+        temporary = self.path / f".{Path(name).name}.partial"
         with self._writing():
             with temporary.open("wb") as file:
-                file.write(content)
+                file.writelines([content] if isinstance(content, bytes) else content)
                 file.flush()
                 os.fsync(file.fileno())
             temporary.replace(self.path / name)
+
+    def save_result(self, result: Mapping[str, Any]) -> None:
+        """Keep a run's result beside its samples."""
+        text = json.dumps(result)
+        self.replace("result.json", text.encode())
+        self.update(result=digest([text]))
+
+    def load_result(self) -> dict[str, Any] | None:
+        """Return what :meth:`save_result` kept, unless it is lost, damaged or another store's."""
+        try:
+            result = json.loads(text := (self.path / "result.json").read_text())
+        except (OSError, ValueError):
+            return None
+        is_own = isinstance(result, dict) and result.get("seed") == self.manifest["seed"]
+        return result if is_own and self.manifest.get("result") in (None, digest([text])) else None
 
     def save_arrays(self, name: str, arrays: Mapping[str, Any]) -> None:
         """Keep costly set-up."""
         buffer = io.BytesIO()
         np.savez(buffer, **arrays)
+        with zipfile.ZipFile(buffer, "a") as archive:
+            archive.comment = self._label(name) if "id" in self.manifest else b""
         self.replace(f"{name}.npz", buffer.getvalue())
 
     def load_arrays(self, name: str) -> dict[str, Array] | None:
@@ -198,18 +232,22 @@ class Store:
         if not file.exists():
             return None
         try:
-            with np.load(file, allow_pickle=False) as arrays:
-                return dict(arrays)
-        except (OSError, ValueError, EOFError, zipfile.BadZipFile) as error:
-            raise StoreError(f"{file} is damaged: {error}") from error
+            with file.open("rb") as opened, np.lib.npyio.NpzFile(opened) as archive:
+                arrays, label = dict(archive), archive.zip and archive.zip.comment
+        except Exception as error:  # there is no common type for a damaged archive
+            raise StoreError(f"{file} is damaged: {error}. Copy it again") from error
+        entry = ARRAY_KINDS.get(name.partition("_")[0], "responses")
+        if entry not in arrays or label not in (b"", self._label(name)):
+            raise self.foreign(file)
+        return arrays
 
     def append(self, piece: Batch | Summary) -> None:
         """Save finished draws. A write that is cut short spoils only its own record."""
         with self._writing():
             if self._log is None:
                 (self.path / "samples").mkdir(exist_ok=True)
-                name = f"{time.time_ns():x}-{uuid.uuid4().hex[:8]}.bin"
-                self._log = os.open(self.path / "samples" / name, os.O_WRONLY | os.O_CREAT, 0o666)
+                file = self.path / self._sealed_name(piece)
+                self._log = os.open(file, os.O_WRONLY | os.O_CREAT, 0o666)
             unwritten = memoryview(records.encode(piece))
             while unwritten:
                 unwritten = unwritten[os.write(self._log, unwritten) :]
@@ -217,10 +255,57 @@ class Store:
                 os.fsync(self._log)
                 self._synced = time.monotonic()
 
-    def pieces(self) -> Iterator[Batch | Summary]:
+    def rewrite(self, file: Path, pieces: Iterator[Batch | Summary]) -> None:
+        """Put other records in the place of a sample file that nobody appends to."""
+        if (first := next(pieces, None)) is not None:
+            content = map(records.encode, itertools.chain([first], pieces))
+            self.replace(self._sealed_name(first), content)
+        with self._writing():
+            file.unlink()
+
+    def sample_files(self) -> list[Path]:
+        """Return the files of records, the oldest first."""
+        return sorted(self.path.glob("samples/*.bin"))
+
+    def unsealed_files(self) -> list[Path]:
+        """Return those that nothing marks as this store's, as earlier releases wrote them."""
+        return [file for file in self.sample_files() if self._seal_of(file) is None]
+
+    def files_with_broken_seals(self) -> list[Path]:
+        """Return those that are another store's, or have been edited."""
+        firsts = ((file, next(self.pieces([file]), None)) for file in self.sample_files())
+        return [
+            file
+            for file, first in firsts
+            if first is not None and self._seal_of(file) not in (None, self._seal(first))
+        ]
+
+    def adopt_files(self) -> str:
+        """Mark the unsealed files as this store's, once they have passed. Return the owner."""
+        firsts = {file.name: next(self.pieces([file]), None) for file in self.unsealed_files()}
+        self.manifest.setdefault("id", uuid.uuid4().hex)
+        before, self.owner = self.owner, self._owner()
+        seals = {name: self._seal(first) for name, first in firsts.items() if first is not None}
+        if seals or self.owner != before:
+            self.manifest["seals"] = self.manifest.get("seals", {}) | seals
+            self._write_manifest()
+        return self.owner
+
+    def pieces(self, files: Iterable[Path] | None = None) -> Iterator[Batch | Summary]:
         """Yield every intact record, including any that repeat another."""
-        for file in sorted(self.path.glob("samples/*.bin")):
-            yield from records.read(file)
+        for file in self.sample_files() if files is None else files:
+            try:
+                yield from records.read(file)
+            except OSError as error:
+                raise StoreError(f"cannot read {file}: {error}") from error
+
+    def foreign(self, file: Path) -> StoreError:
+        """Return the refusal of a file that is not this store's."""
+        remedy = "Remove it" if file.suffix == ".bin" else "Restore the store's own"
+        return StoreError(
+            f"{file} and {self.path / 'run.json'} are not from the same store, or one of them was "
+            f"renamed or edited. {remedy}, or use another directory"
+        )
 
     def load(
         self, limits: Mapping[Group, int], order: int, folds: int
@@ -242,6 +327,26 @@ class Store:
             if piece.start < stop <= limit and done[piece.group].add(piece.start, stop):
                 tallies[piece.group].add(piece)
         return tallies, done
+
+    def _write_manifest(self) -> None:
+        self.replace("run.json", json.dumps(self.manifest, indent=1).encode())
+
+    def _owner(self) -> str:
+        return digest(self.manifest.get(key) for key in ("id", "seed", "sampler"))
+
+    def _label(self, name: str) -> bytes:
+        return f"{self.owner} {name}".encode()
+
+    def _seal(self, first: Batch | Summary) -> str:
+        """Tie a sample file to this store by its first record, whose times are like no other's."""
+        return digest([self.owner, np.array([*first.group, first.start, *first.seconds], "<f8")])
+
+    def _seal_of(self, file: Path) -> str | None:
+        in_name = SEALED_NAME.fullmatch(file.name)
+        return in_name[1] if in_name else self.manifest.get("seals", {}).get(file.name)
+
+    def _sealed_name(self, first: Batch | Summary) -> str:
+        return f"samples/{time.time_ns():x}-{uuid.uuid4().hex[:8]}-{self._seal(first)}.bin"
 
     def _acquire_lock(self) -> None:
         # The system releases the lock of a killed job, so there is never a stale one to remove.

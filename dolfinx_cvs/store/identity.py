@@ -1,17 +1,17 @@
 """Whether the models of a run are those that a store was made with."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
-from dolfinx_cvs._typing import Array
+from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.models.comparison import close, has_ties, is_noise, same_responses
 from dolfinx_cvs.models.fingerprint import Fingerprint
 from dolfinx_cvs.models.model import Model, Review
-from dolfinx_cvs.statistics.tally import Batch
+from dolfinx_cvs.statistics.tally import Batch, Summary
 from dolfinx_cvs.store.directory import Store, StoreError
 
 SEARCHED = 1000  # saved draws among which to look for the extremes, which reach a 0.1% tail
@@ -28,12 +28,14 @@ class Recheck:
         saved: Their responses, shape ``(draws, outputs)``.
         changed: Whether the model's code or data is known to differ, which may be harmless.
         is_count: Whether the responses repeat their values, so that they can hide a change.
+        files: The unsealed sample files that some of the draws are from.
     """
 
     theta: Array
     saved: Array
     changed: bool
     is_count: bool
+    files: list[str]
 
     def warnings(self, model: Model) -> list[str]:
         """Say what stays in doubt about a model that has passed."""
@@ -73,13 +75,22 @@ def find_recheck(
         )
     if not close(stored.get("inputs"), fingerprint.inputs):
         raise _refusal(store, model, "it differs in its inputs")
-    before, now = stored.get("code", {}), fingerprint.code
-    changed = any(now[name] != before[name] for name in now.keys() & before.keys())
-    unwatched = (now.keys() ^ before.keys()) - fingerprint.logs
-    unwatched |= fingerprint.partly_seen & before.keys()
-    if not (changed or unwatched or fingerprint.hidden_state or fingerprint.outside_state):
+    changed = has_changed(store, index, fingerprint)
+    if changed is False and not store.unsealed_files():
         return None
     return _recheck(store, index, model.dimension, changed)
+
+
+def has_changed(store: Store, index: int, fingerprint: Fingerprint) -> bool | None:
+    """Tell whether a model's code or data is not the store's; ``None`` if that cannot be seen."""
+    if (stored := store.manifest["models"].get(str(index))) is None:
+        return False
+    before, now = stored.get("code", {}), fingerprint.code
+    if any(now[name] != before[name] for name in now.keys() & before.keys()):
+        return True
+    unwatched = (now.keys() ^ before.keys()) - fingerprint.logs
+    unwatched |= fingerprint.partly_seen & before.keys()
+    return None if unwatched or fingerprint.hidden_state or fingerprint.outside_state else False
 
 
 def confirm(
@@ -92,7 +103,9 @@ def confirm(
         cause = f"it fails on a saved draw ({type(error).__name__}: {error})"
         raise _refusal(store, model, cause) from error
     if not same:
-        raise _refusal(store, model, "it gives another response to a saved draw")
+        hint = f" (Or one of these files is from another store: {', '.join(recheck.files)}.)"
+        cause = "it gives another response to a saved draw"
+        raise _refusal(store, model, cause, hint if recheck.files else "")
 
 
 def enter(store: Store, index: int, model: Model, fingerprint: Fingerprint, review: Review) -> None:
@@ -130,8 +143,12 @@ def _replace(store: Store, index: int, entry: dict[str, Any]) -> None:
     store.update(models=store.manifest["models"] | {str(index): entry})
 
 
-def _recheck(store: Store, index: int, dimension: int, changed: bool) -> Recheck | None:
-    """Return saved draws to check a model on: the two extremes, and more if they are quick."""
+def _recheck(store: Store, index: int, dimension: int, changed: bool | None) -> Recheck | None:
+    """Return saved draws to check a model on: the two extremes, and more if they are quick.
+
+    One draw of each unsealed file is among them. If the model is known to be the same, only the
+    files are in doubt.
+    """
     manifest, theta, responses, seconds = store.manifest, [], [], 0.0
     design = functools.cache(store.design)  # there may be none yet
     for piece in store.pieces():
@@ -153,5 +170,27 @@ def _recheck(store: Store, index: int, dimension: int, changed: bool) -> Recheck
     tied = has_ties(np.array(responses))
     is_count = bool(tied.all() or (tied & (ranges > 0)).any())
     order, ends = np.argsort(totals, kind="stable"), TIED_DRAWS if is_count else 1
-    rows = np.unique([*order[:ends], *order[-ends:], *range(quick)])
-    return Recheck(np.array(theta)[rows], np.array(responses)[rows], changed, is_count)
+    if changed is False:
+        if is_count:  # one draw of a file would tell little
+            return None
+        quick = 0
+    rows, files = np.unique([*order[:ends], *order[-ends:], *range(quick)]).tolist(), []
+    for file in store.unsealed_files()[: 2 * TIED_DRAWS]:
+        if last := _last_solved(store.pieces([file]), index):
+            group, number, response = last
+            rows.append(len(theta))
+            theta.append(design().draws(manifest["seed"], group, dimension)(number, number + 1)[0])
+            responses.append(response)
+            files.append(file.name)
+    return Recheck(np.array(theta)[rows], np.array(responses)[rows], bool(changed), is_count, files)
+
+
+def _last_solved(pieces: Iterable[Batch | Summary], index: int) -> tuple[Group, int, Array] | None:
+    """Return the group, the number and the response of a model's last draw among some records."""
+    last = None
+    for piece in pieces:
+        if isinstance(piece, Batch) and index in piece.group:
+            values = piece.values[..., piece.group.index(index)]
+            for row in np.flatnonzero(np.isfinite(values[:, 0]))[-1:].tolist():
+                last = piece.group, piece.start + row, values[row]
+    return last

@@ -12,7 +12,8 @@ from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.staged.effort import Effort
 from dolfinx_cvs.estimation.staged.ledger import Ledger
 from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Quantity, Setting, Stage
-from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.inputs.listed import probe_draw
+from dolfinx_cvs.models.comparison import close
 from dolfinx_cvs.sampling.session import Session
 
 SAFETY = 0.8  # aim below the allowed variance, so that a run seldom stops on a lucky dip
@@ -79,8 +80,7 @@ class Strategy:
 
     def probe(self) -> Step:
         """Return one plain draw, which shows the outputs before much is spent on a bad question."""
-        start = len(self._ledger)
-        theta = RandomDraws(self._session.seed, "probe", self._model.dimension)(start, start + 1)
+        theta = probe_draw(self._session.seed, len(self._ledger), self._model.dimension)
         return Step(Placed.for_training(theta, np.ones(1), True), 2 * self._quantity.usual)
 
     def next(self) -> Step:
@@ -209,7 +209,10 @@ class Strategy:
             return
         stage, placed = self._begun(number), ledger.of_stage(number)[0]
         misfit = np.abs(stage.setting.cheap(placed.theta) - placed.cheap)
-        if (misfit <= 1e-9 * (np.abs(placed.cheap) + placed.cheap.std(axis=0))).all():
+        is_same = (misfit <= 1e-9 * (np.abs(placed.cheap) + placed.cheap.std(axis=0))).all()
+        if is_same and not close(stage.integrals["units"], ledger.integrals[number]["units"]):
+            del ledger.integrals[number]  # they are another cheap model's
+        elif is_same:
             stage.integrals.update(ledger.integrals[number])
             self.stage, ledger.integrals[number] = stage, stage.integrals
 
