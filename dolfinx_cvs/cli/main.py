@@ -16,6 +16,7 @@ from dolfinx_cvs.cli.loading import BUILT_IN
 from dolfinx_cvs.cli.thresholds import with_signed_thresholds
 from dolfinx_cvs.runtime.interrupts import Interrupts
 from dolfinx_cvs.runtime.parallel import world
+from dolfinx_cvs.sampling.failures import POLICIES
 
 EPILOG = """exit codes:
   0  success
@@ -112,7 +113,9 @@ def _add_run_options(add: Callable[..., object], has_rtol: bool) -> None:
     add("--seed", type=int, metavar="S", help="fixes the draws")
     add("--store", metavar="DIR", help="save samples here, and resume from them")
     add("--max-time", type=float, metavar="SECONDS", help="stop with the estimate so far")
-    add("--on-failure", choices=("stop", "retry", "skip"), help="what to do when a solve fails")
+    add(
+        "--on-failure", choices=POLICIES, help="what to do when a solve fails; count is for failure"
+    )
     add("--verbose", action="store_true", help="log the course of the run")
     add("--no-controls", action="store_true", help="build and use none")
     add("--ranks-per-solve", type=int, metavar="R", help="ranks that share each mesh (default 1)")

@@ -19,7 +19,20 @@ from dolfinx_cvs.statistics.tally import Batch
 
 log = logging.getLogger(__name__)
 
-POLICIES = ("stop", "retry", "skip")
+POLICIES = ("stop", "retry", "skip", "count")
+# These come of a slip in the code or a fault of the machine, and never of a collapse.
+NO_COLLAPSE = (
+    AttributeError,
+    ImportError,
+    LookupError,
+    MemoryError,
+    NameError,
+    NotImplementedError,
+    OSError,
+    SyntaxError,
+    TypeError,
+)
+IF_COLLAPSE = "If it is a collapse, failure_probability counts it with on_failure='count'."
 RETRIES = 3  # a passing fault, such as a busy licence server, seldom comes four times in a row
 GIVE_UP_AFTER = 30  # skipped draws in a row, which even a model that fails on half hardly ever has
 # A design that makes a draw twenty times as likely as it is must not end a run that plain draws
@@ -95,8 +108,9 @@ class Evaluator:
                 elif self.policy == "retry" and attempt < RETRIES:
                     log.info("sample %d failed, and is tried again: %s", start + first, repr(cause))
                     todo.append((first, last, attempt + 1))
-                elif self._may_skip(None if weights is None else weights[first]):
-                    log.info("sample %d failed, and is skipped: %s", start + first, repr(cause))
+                elif self._may_go_on(cause, None if weights is None else weights[first]):
+                    fate = "counted" if self.policy == "count" else "skipped"
+                    log.info("sample %d failed, and is %s: %s", start + first, fate, repr(cause))
                     self._failures_in_a_row += 1
                     pieces.append(None)
                 else:
@@ -117,7 +131,10 @@ class Evaluator:
         retried += len(unexplained)
         return Batch(group, start, values, seconds * team.size, retried, weights), error
 
-    def _may_skip(self, weight: float | None) -> bool:
+    def _may_go_on(self, cause: Exception, weight: float | None) -> bool:
+        if self.policy == "count":  # any number in a row may collapse, once the model has worked
+            has_worked = self.layout is not None or self._failures_in_a_row < GIVE_UP_AFTER
+            return has_worked and not isinstance(cause, NO_COLLAPSE)
         if self.policy != "skip":
             self._remote_total += weight if weight and weight < REMOTE_WEIGHT else np.inf
         return self._remote_total < REMOTE_TOTAL and self._failures_in_a_row < GIVE_UP_AFTER
@@ -144,9 +161,12 @@ class Evaluator:
         if len(theta) > 1:
             which = f"samples {sample} to {sample + len(theta) - 1} together, but on none alone,"
         advice = {
-            "stop": "To go on past failures, pass on_failure='retry' or 'skip'.",
+            "stop": f"To go on past failures, pass on_failure='retry' or 'skip'. {IF_COLLAPSE}",
             "retry": f"It was tried {RETRIES + 1} times.",
-            "skip": f"The {GIVE_UP_AFTER} draws before it failed too.",
+            "skip": f"The {GIVE_UP_AFTER} draws before it failed too. {IF_COLLAPSE}",
+            "count": "Such an error is no sign of a collapse, so it is not counted."
+            if isinstance(cause, NO_COLLAPSE)
+            else "No draw has been solved at all, so check the model.",
         }[self.policy]
         literal = repr(theta.tolist()) if theta.size <= 20 else "error.theta"
         error = SampleError(

@@ -63,6 +63,7 @@ class RunOptions:
     on_failure: str
     progress: bool | None
     sampler: str | None
+    may_count: bool = False
 
     def check(self) -> None:
         """Reject bad arguments."""
@@ -75,6 +76,11 @@ class RunOptions:
                 f"max_time must be a positive number of seconds, not {shown(self.max_time)}"
             )
         check_choice("on_failure", self.on_failure, POLICIES)
+        if self.on_failure == "count" and not self.may_count:
+            raise ValueError(
+                "on_failure='count' is for failure_probability alone: a failed solve has no "
+                "response to take moments, quantiles or indices of. Pass 'stop', 'retry' or 'skip'"
+            )
         if self.store is not None and not isinstance(self.store, str | os.PathLike):
             raise TypeError(f"store must be the path of a directory, not {shown(self.store)}")
 

@@ -11,9 +11,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array, Comm
+from dolfinx_cvs.controls.fitting.cheap_model import CheapModel
 from dolfinx_cvs.estimation.goals import Goal
+from dolfinx_cvs.estimation.staged.collapse import (
+    Limits,
+    WithCollapse,
+    unseen_variance,
+    with_collapses,
+)
 from dolfinx_cvs.estimation.staged.plateaus import may_be_lower, sloped
-from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Solves
+from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Setting, Solves, Stage
 from dolfinx_cvs.estimation.staged.search import RAREST
 from dolfinx_cvs.estimation.staged.start import run_stages
 from dolfinx_cvs.estimation.staged.tails import TailQuantity, Target
@@ -78,7 +85,8 @@ def failure_probability(
         store: A directory in which solves are saved. They also serve a later run with another
             threshold.
         max_time: Seconds after which to stop, with the estimate so far.
-        on_failure: What to do when a solve fails.
+        on_failure: What to do when a solve fails: as for :func:`estimate`, or ``"count"`` it as a
+            failure at every threshold, where a solve diverges because the structure collapses.
         progress: Whether to report on standard error.
         model: Another name for the first argument.
 
@@ -100,7 +108,7 @@ def failure_probability(
         raise TypeError("failure_probability takes either a model or a result")
     subject = model if result is None else result
     if is_model(subject):
-        options = RunOptions(world(comm), seed, store, max_time, on_failure, progress, None)
+        options = RunOptions(world(comm), seed, store, max_time, on_failure, progress, None, True)
         precision = rtol, atol, budget
         return run_stages(lambda _: Failure(threshold, side), subject, controls, precision, options)
     if not isinstance(subject, Result):
@@ -108,7 +116,8 @@ def failure_probability(
             "result must be a Result, as from estimate(model, moments=4), or a model, "
             f"not {type(subject).__name__}"
         )
-    if any(given is not None for given in (rtol, atol, budget, seed, comm, store, max_time)):
+    others = rtol, atol, budget, seed, comm, store, max_time
+    if on_failure == "count" or any(given is not None for given in others):
         raise ValueError("a Result takes only threshold and side; to sample, pass the model itself")
     return reliability.from_moments(subject, threshold, side)
 
@@ -176,10 +185,40 @@ class Failure(TailQuantity[SampledFailureProbability]):
             values[:, k] += self._signs[k] * change
         return replace(solves, values=values)
 
+    def completed(self, placed: Placed, values: Array) -> Array:
+        """Give failed solves responses beyond the thresholds, if they count."""
+        if not self.counts_failures:
+            return super().completed(placed, values)
+        return np.where(np.isnan(values), self._collapse_limits.collapsed(placed.cheap), values)
+
+    def with_failed(
+        self, cheap: CheapModel, solves: Solves, failed: Solves
+    ) -> tuple[CheapModel, Solves]:
+        """Add the collapses, unless the cheap model has them all beyond the thresholds anyway."""
+        if not (self.counts_failures and len(failed.theta)):
+            return cheap, solves
+        scores = self.scores(cheap(failed.theta), np.ones(self.layout.size))[:, 0]
+        if scores.min() > max(target.threshold for target in self.targets):
+            return cheap, solves
+        return with_collapses(cheap, solves, failed, self._collapse_limits)
+
+    def begin(self, setting: Setting) -> Stage:
+        """Note whether the answer rests on a classifier."""
+        stage = super().begin(setting)
+        if isinstance(setting.cheap, WithCollapse):
+            stage.integrals["classified"] = np.array(True)
+        return stage
+
+    def negligible_share(self, answer: Answer) -> float:
+        """Return the least error that is allowed, since a skipped draw may fail or not."""
+        return float(np.maximum(answer.allowed, answer.error).min())
+
     def answer(
         self, integrals: Mapping[str, Array], placed: Placed, values: Array, goal: Goal
     ) -> Answer:
         """Return the probability of each threshold."""
+        has_failed = np.isnan(values[:, 0])
+        values = self.completed(placed, values)
         # Under a plateau the cheap model is not wrong, however far it goes on.
         margins = self._signs * (values - self._limits)
         is_under = np.transpose([may_be_lower(column) for column in margins.T])
@@ -187,6 +226,8 @@ class Failure(TailQuantity[SampledFailureProbability]):
         found = self.distributions(integrals, placed, np.where(is_under, placed.cheap, values))
         marks = np.array([target.threshold for target in self.targets])
         tail = found[0].probability(marks, upper=True)
+        if "classified" in integrals:
+            tail = replace(tail, from_solves=tail.from_solves + unseen_variance(placed, has_failed))
         value = np.clip(tail.value, 0.0, 1.0)
         rtol = DEFAULT_TOLERANCE if goal.rtol is None else goal.rtol
         # An estimate that is no larger than its error tells nothing of the solves that it needs.
@@ -228,6 +269,14 @@ class Failure(TailQuantity[SampledFailureProbability]):
         """Add the physical values of the most likely failure."""
         theta = model.without_remainders(theta)
         return replace(result, design_point=model.named_inputs(theta), design_theta=theta)
+
+    @property
+    def _collapse_limits(self) -> Limits:
+        output = int(self._modes[0])
+        sign = float(self._signs[output])
+        nearest = sign * float(self._limits[output])
+        furthest = nearest if self._is_series else max(t.threshold for t in self.targets)
+        return Limits(output, sign, nearest, furthest)
 
     def _beyond_reach(self, scores: Array, mark: float) -> str:
         if not np.ptp(scores):

@@ -39,7 +39,7 @@ class Ledger:
         ledger = cls([Placed(**arrays) for arrays in saved_rounds(load)])
         for number in range(ledger.next_stage):
             integrals = load(STAGE_FILE.format(number))
-            if integrals and json.loads(str(integrals.pop("question"))) == quantity.question:
+            if integrals and json.loads(str(integrals.pop("question"))) == quantity.stage_question:
                 ledger.integrals[number] = integrals
         return ledger
 
@@ -57,10 +57,10 @@ class Ledger:
             kept = tally.sample().preview[:count, :, 0]
             self.values = np.pad(kept, ((0, count - len(kept)), (0, 0)), constant_values=np.nan)
 
-    def solves(self, before: int | None = None) -> Solves:
-        """Return all finished solves, or those that came before a stage."""
+    def solves(self, before: int | None = None, failed: bool = False) -> Solves:
+        """Return the solves that have succeeded, or failed: all, or those before a stage."""
         count = next((start for start, p in self._numbered() if p.stage[0] == before), len(self))
-        rows = np.flatnonzero(~np.isnan(self.values[:count, 0]))
+        rows = np.flatnonzero(np.isnan(self.values[:count, 0]) == failed)
         columns = zip(*((p.theta, p.exploring, p.stakes) for p in self.rounds))
         theta, exploring, stakes = (np.concatenate(column)[rows] for column in columns)
         return Solves(theta, self.values[rows], exploring, stakes)
@@ -73,11 +73,10 @@ class Ledger:
         return placed.first(len(values)), values
 
     def answer(self, number: int, quantity: Quantity[Any], goal: Goal) -> Answer | None:
-        """Return a stage's answer, if it has enough solves. Skipped ones count as cheap ones."""
+        """Return a stage's answer, if it has enough solves."""
         placed, values = self.of_stage(number)
         if len(placed) < quantity.smallest:
             return None
-        values = np.where(np.isnan(values), placed.cheap, values)
         return quantity.answer(self.integrals[number], placed, values, goal)
 
     def latest(self, quantity: Quantity[Any], goal: Goal) -> tuple[int, Answer | None]:

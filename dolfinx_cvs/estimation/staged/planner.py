@@ -85,7 +85,7 @@ class Stages(Planner[R]):
         session, ledger, stage = self.session, self._ledger, self._strategy.stage
         number, placed = broadcast(session.comm, (stage and stage.setting.number, self._pending))
         if number is not None:
-            question = {"question": json.dumps(self._quantity.question)}
+            question = {"question": json.dumps(self._quantity.stage_question)}
             session.save_arrays(
                 STAGE_FILE.format(number), (stage.integrals if stage else {}) | question
             )
@@ -155,9 +155,8 @@ class Stages(Planner[R]):
             with self._effort.planning():
                 point = None if answer.dead_end else stage.design_point()
             review.notes.append(remarks.describe(stage.setting, ledger))
-        report = remarks.report(
-            ledger, number, answer, sampler.tallies.get(SOLVED), failure, review
-        )
+        tally = sampler.tallies.get(SOLVED)
+        report = remarks.report(self._quantity, ledger, number, answer, tally, failure, review)
         seconds = {
             "setup": self._effort.setup_seconds,
             "sampling": float(sampler.totals()[1].sum()),

@@ -111,7 +111,7 @@ class Levels(TailQuantity[Quantiles]):
         self, integrals: Mapping[str, Array], placed: Placed, values: Array, goal: Goal
     ) -> Answer:
         """Return the quantiles, one output after another."""
-        found = self.distributions(integrals, placed, values)
+        found = self.distributions(integrals, placed, self.completed(placed, values))
         marks, errors, tails = zip(*(found[t.column].quantile(t.level) for t in self.targets))
         value, error = np.array(marks), np.array(errors)
         of_level, own = np.array([(tail.error, tail.from_integration) for tail in tails]).T

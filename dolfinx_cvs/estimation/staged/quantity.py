@@ -165,6 +165,7 @@ class Quantity(ABC, Generic[R]):
         layout: That of the response, once it is known.
         has_regions: Whether it rests on rare regions, one of which a cheap model may miss.
         reaches: About where it is decided, as standard normal quantiles of the outputs.
+        on_failure: The run's policy for failed solves.
     """
 
     name: str
@@ -172,6 +173,17 @@ class Quantity(ABC, Generic[R]):
     layout: Layout
     has_regions = False
     reaches: tuple[float, ...] = (0.0,)
+    on_failure = "stop"
+
+    @property
+    def counts_failures(self) -> bool:
+        """Whether a failed solve is a collapse, and not a gap."""
+        return self.on_failure == "count"
+
+    @property
+    def stage_question(self) -> dict[str, Any]:
+        """What a stored stage must have been placed for, to give an answer."""
+        return self.question | ({"on_failure": "count"} if self.counts_failures else {})
 
     def bind(self, layout: Layout) -> None:
         """Take the layout of the response, or say why the question does not suit it."""
@@ -195,6 +207,20 @@ class Quantity(ABC, Generic[R]):
         """Return the solves with responses that give the same answer, and are easier to fit."""
         return solves
 
+    def completed(self, placed: Placed, values: Array) -> Array:
+        """Return a stage's responses, with the cheap ones for solves that were skipped."""
+        return np.where(np.isnan(values), placed.cheap, values)
+
+    def with_failed(
+        self, cheap: CheapModel, solves: Solves, failed: Solves
+    ) -> tuple[CheapModel, Solves]:
+        """Return the cheap model and its solves, with whatever the failed ones add."""
+        return cheap, solves
+
+    def negligible_share(self, answer: Answer) -> float:
+        """Return the probability of a skipped draw up to which an answer meets its goal."""
+        return np.inf
+
     @abstractmethod
     def relevance(self, solves: Solves, answer: Answer | None) -> Array:
         """Return how much each solve matters to a fit."""
@@ -207,7 +233,7 @@ class Quantity(ABC, Generic[R]):
     def answer(
         self, integrals: Mapping[str, Array], placed: Placed, values: Array, goal: Goal
     ) -> Answer:
-        """Return the estimate from a stage's integrals, and the true responses to its draws."""
+        """Return the estimate from a stage's integrals and responses; NaN is a failed solve."""
 
     @abstractmethod
     def result(self, answer: Answer | None, report: dict[str, Any]) -> R:

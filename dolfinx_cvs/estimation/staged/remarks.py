@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs.estimation.staged.ledger import Ledger
-from dolfinx_cvs.estimation.staged.quantity import Answer, Setting
+from dolfinx_cvs.estimation.staged.quantity import Answer, Quantity, Setting
+from dolfinx_cvs.estimation.staged.skipped import skipped_share
 from dolfinx_cvs.estimation.truncation import REMEDY
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.results.diagnosis import failure_warnings
@@ -15,6 +16,10 @@ from dolfinx_cvs.statistics.tally import Tally
 TRUNCATED = (
     "a field is truncated by default, and the error bar does not cover what that leaves out, which "
     f"counts most in the tails. {REMEDY}"
+)
+SKIPS_MATTER = (
+    "the solves that failed and were skipped may stand for a probability of {:.0e}, which "
+    "exceeds the tolerance. If they are collapses, pass on_failure='count'; if not, mend the model"
 )
 
 
@@ -41,6 +46,7 @@ def with_round(
 
 
 def report(
+    quantity: Quantity[Any],
     ledger: Ledger,
     number: int | None,
     answer: Answer | None,
@@ -51,24 +57,33 @@ def report(
     """Return the attributes of a result that follow from its solves and its model."""
     draws, solved, retried = (tally.draws, tally.size, tally.retried) if tally else (0, 0, 0)
     reason = failure or ("" if answer else "there are too few solves for an estimate")
+    counted = draws - solved if quantity.counts_failures else 0
+    solved += counted
+    if not reason and answer and draws > solved:
+        share = skipped_share(ledger, cautious=quantity.on_failure == "skip")
+        reason = SKIPS_MATTER.format(share) if share > quantity.negligible_share(answer) else ""
     warnings = [f"not converged: {reason}"] * bool(reason)
     if answer is None:
         warnings.append("there are too few solves for an estimate, so all values are NaN")
     elif answer.doubt:
         warnings.append(answer.doubt)
     if skipped := draws - solved:
-        counted = 0
+        deciding = 0
         if answer and number is not None:
             placed, values = ledger.of_stage(number)
-            counted = int((np.isnan(values[:, 0]) & ~placed.exploring).sum())
+            deciding = int((np.isnan(values[:, 0]) & ~placed.exploring).sum())
         warnings.append(
-            f"{skipped} of {draws} solves failed and were skipped, {counted} of them where the "
+            f"{skipped} of {draws} solves failed and were skipped, {deciding} of them where the "
             "answer is decided and the others while exploring or training. The answer takes the "
             "cheap model's word for such draws. If a solve fails because the structure does, "
-            "return a response beyond the threshold for it"
+            "give failure_probability on_failure='count', or return a response beyond the "
+            "threshold for it"
         )
     review.warnings[:0] = warnings + failure_warnings(0, retried, draws)
     failures = {"skipped": skipped, "retried": retried}
+    if quantity.counts_failures:
+        failures["counted"] = counted
+        review.notes.append(f"{counted} of {draws} solves failed, and were counted as failures")
     return vars(review) | {
         "converged": not reason,
         "reason": reason,

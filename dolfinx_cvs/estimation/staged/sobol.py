@@ -150,6 +150,7 @@ class Indices(Quantity[SobolIndices]):
         self, integrals: Mapping[str, Array], placed: Placed, values: Array, goal: Goal
     ) -> Answer:
         """Return the first-order indices and then the total ones, from whole sets of replicates."""
+        values = self.completed(placed, values)
         replicates = REPLICATES if len(placed) >= self.usual else FEWEST_BLOCKS
         size = len(placed) - len(placed) % (replicates * self.block)
         true, cheap = (

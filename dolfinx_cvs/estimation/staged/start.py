@@ -60,6 +60,7 @@ def run_stages(
             )
         model, (given, auto) = as_model(model), checked_controls(controls)
         quantity = question(model)
+        quantity.on_failure = options.on_failure
     count = controls_label(given, auto)
     check_same(
         comm, question=quantity.question, goal=goal, controls=count, on_failure=options.on_failure

@@ -93,6 +93,7 @@ class Strategy:
         if answer is None or self.stage is None:
             return self._start(solved, left)
 
+        solved = len(ledger) if self._quantity.counts_failures else solved
         size, excess = len(ledger.of_stage(self.stage.setting.number)[0]), answer.excess
         is_met = excess.max() <= 1 and not goal.spends_budget
         if goal.spends_budget:
@@ -198,6 +199,8 @@ class Strategy:
             solves = self._quantity.to_fit(solves, bounded := self._model.bounded_variables())
             weights = self._quantity.relevance(solves, next(iter(before), None))
             cheap = fit_cheap_model(solves.theta, solves.values, weights, bases, bounded, thorough)
+        failed = self._ledger.solves(number, failed=True)
+        cheap, solves = self._quantity.with_failed(cheap, solves, failed)
         oldest = [answer.suspects for answer in self._before(number, None) if answer.doubt][-1:]
         leads = (np.vstack([solves.theta[:0], *found]) for found in (suspects, oldest))
         return self._quantity.begin(Setting(self._session.seed, number, cheap, solves, *leads))
