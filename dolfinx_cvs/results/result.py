@@ -11,14 +11,20 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.inputs.arguments import check_choice
-from dolfinx_cvs.models.model import FieldNodes
+from dolfinx_cvs.models.model import FieldNodes, NodesByName
 from dolfinx_cvs.models.responses import NamedShapes, place_of
 from dolfinx_cvs.results import table
 from dolfinx_cvs.results.estimate import Estimate, plain, shaped
+from dolfinx_cvs.results.fields import as_function, nodes_of_output
 from dolfinx_cvs.statistics.estimator import Moments
 
 MOMENT_NAMES = ("mean", "variance", "third_moment", "fourth_moment")
 ORDER_NEEDED = dict(zip(MOMENT_NAMES, (1, 2, 3, 4)), std=2, skewness=3, kurtosis=4)
+
+
+def without_mesh(nodes: NodesByName) -> NodesByName:
+    """Return what a pickle holds in the place of a field's nodes."""
+    return dict.fromkeys(nodes, _LostNodes())
 
 
 class _LostNodes:
@@ -135,7 +141,7 @@ class Result:
             _shape=self._named[name],
             _named={},
             _paired={model: values[:, place] for model, values in self._paired.items()},
-            _nodes={None: self._nodes[name]} if name in self._nodes else {},
+            _nodes=nodes_of_output(self._nodes, name),
         )
 
     def __contains__(self, name: object) -> bool:
@@ -229,17 +235,7 @@ class Result:
             A new ``Function`` that is named after the statistic.
         """
         check_choice("statistic", statistic, ORDER_NEEDED)
-        if None not in self._nodes:
-            if self._nodes:
-                raise ValueError(
-                    f"choose the field first, as in result[{next(iter(self._nodes))!r}]"
-                )
-            raise ValueError("the response is not a field: give the model output=u or a FieldValue")
-        if space is None:
-            return self._nodes[None].to_function(self._estimate(statistic).value, statistic)
-        from dolfinx_cvs.fem.outputs.nodes import Nodes
-
-        return Nodes(space).to_function(self._estimate(statistic).value, statistic)
+        return as_function(self._nodes, self._estimate(statistic).value, statistic, space)
 
     def write_fields(self, path: str | os.PathLike[str]) -> None:
         """Write the mean and standard-deviation fields for ParaView. Collective.
@@ -281,7 +277,7 @@ class Result:
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the mesh of a field."""
-        return vars(self) | {"_nodes": dict.fromkeys(self._nodes, _LostNodes())}
+        return vars(self) | {"_nodes": without_mesh(self._nodes)}
 
     def __copy__(self) -> Result:
         return dataclasses.replace(self)

@@ -3,16 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields, replace
+from numbers import Integral
 from typing import Any, Self, TypeVar
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.inputs.arguments import check_numbers
+from dolfinx_cvs.inputs.arguments import (
+    check_choice,
+    check_number,
+    check_numbers,
+    check_whole,
+    shown,
+)
+from dolfinx_cvs.models.model import NodesByName
 from dolfinx_cvs.models.responses import Layout, place_of
 from dolfinx_cvs.results.estimate import Estimate, plain, shaped
+from dolfinx_cvs.results.fields import as_function, nodes_of_output
 from dolfinx_cvs.results.pages import page_of
 from dolfinx_cvs.results.reliability import FailureProbability
+from dolfinx_cvs.results.result import without_mesh
 from dolfinx_cvs.statistics.exceedance import Distribution
 
 
@@ -34,10 +44,22 @@ class RunReport:
     history: list[dict[str, float]] = field(default_factory=list)
     interrupted: bool = False
     _prints: bool = True
+    _nodes: NodesByName = field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the mesh of a field."""
+        return vars(self) | {"_nodes": without_mesh(self._nodes)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fill in what the pickles of earlier releases lack."""
+        vars(self).update({"_nodes": {}} | state)
+
+    def __copy__(self) -> Self:
+        return replace(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result in the types of JSON, with the attributes' names as keys."""
-        names = (entry.name for entry in fields(RunReport) if entry.name != "_prints")
+        names = (entry.name for entry in fields(RunReport) if not entry.name.startswith("_"))
         return dict(plain({name: vars(self)[name] for name in names}))
 
     def table(self) -> str:
@@ -57,9 +79,9 @@ class RunReport:
 R = TypeVar("R", bound=RunReport)
 
 
-def for_this_rank(result: R, prints: bool) -> R:
-    """Return rank 0's result as another rank holds it."""
-    return replace(result, _prints=prints)
+def for_this_rank(result: R, prints: bool, nodes: NodesByName) -> R:
+    """Return rank 0's result as another rank holds it, with its own part of a field's mesh."""
+    return replace(result, _prints=prints, _nodes=dict(nodes))
 
 
 def _outputs(layout: Layout) -> list[dict[str, Any]]:
@@ -122,7 +144,7 @@ class SampledFailureProbability(RunReport, FailureProbability):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out the fields of the design point, which hold a mesh."""
-        return vars(self) | {"design_point": self._numbers_of_point()}
+        return RunReport.__getstate__(self) | {"design_point": self._numbers_of_point()}
 
     def _numbers_of_point(self) -> dict[str, Any]:
         entries = self.design_point.items()
@@ -157,7 +179,34 @@ class Quantiles(RunReport, Estimate):
         value, error = (_one_output(a, self._layout, name) for a in (self.value, self.std_error))
         found = self._distributions[place_of(self._layout.named, name)]
         layout = Layout(self._layout.named[name])
-        return replace(self, value=value, std_error=error, _layout=layout, _distributions=found)
+        nodes = nodes_of_output(self._nodes, name)
+        return replace(
+            self, value=value, std_error=error, _layout=layout, _distributions=found, _nodes=nodes
+        )
+
+    def function(
+        self, level: float | None = None, space: Any = None, *, error: bool = False
+    ) -> Any:
+        """Return a quantile of a field-valued response as a DOLFINx ``Function``.
+
+        Args:
+            level: One of :attr:`levels`, unless there is only one.
+            space: As for :meth:`Result.function`.
+            error: Return its standard error instead.
+
+        Returns:
+            A new ``Function``.
+        """
+        levels, row = np.ravel(self.levels), 0
+        if level is not None or len(levels) > 1:
+            wanted = np.nan if level is None else check_number("level", level)
+            # Levels that were computed, as by linspace, differ from typed ones by their rounding.
+            row = int(np.argmin(np.abs(levels - wanted)))
+            if not abs(levels[row] - wanted) <= 4 * np.spacing(levels[row]):
+                raise ValueError(f"level must be one of {levels.tolist()}, not {shown(level)}")
+        values = np.reshape(self.std_error if error else self.value, (len(levels), -1))[row]
+        name = f"quantile_{levels[row]:.12g}" + ("_error" if error else "")
+        return as_function(self._nodes, values, name, space)
 
     def cdf(self, x: Any) -> Estimate:
         """Return the probability of a response at or under each ``x``, with any outputs last.
@@ -253,9 +302,42 @@ class SobolIndices(RunReport):
             Estimate(*(_one_output(a, self._layout, name) for a in (kind.value, kind.std_error)))
             for kind in (self.first_order, self.total_order)
         )
-        return replace(
-            self, first_order=first, total_order=total, _layout=Layout(self._layout.named[name])
-        )
+        layout, nodes = Layout(self._layout.named[name]), nodes_of_output(self._nodes, name)
+        return replace(self, first_order=first, total_order=total, _layout=layout, _nodes=nodes)
+
+    def function(
+        self,
+        name: str | int | None = None,
+        statistic: str = "first_order",
+        space: Any = None,
+        *,
+        error: bool = False,
+    ) -> Any:
+        """Return one input's index of a field-valued response as a DOLFINx ``Function``.
+
+        Args:
+            name: One of :attr:`names`, or its position there, unless there is only one.
+            statistic: ``"first_order"`` or ``"total_order"``.
+            space: As for :meth:`Result.function`.
+            error: Return its standard error instead.
+
+        Returns:
+            A new ``Function``. It is NaN where the field is constant, as on a Dirichlet boundary.
+        """
+        check_choice("statistic", statistic, ("first_order", "total_order"))
+        if isinstance(name, Integral):
+            row = check_whole("an input's position", name, 0, len(self.names) - 1)
+        elif name is None and len(self.names) == 1:
+            row = 0
+        else:
+            check_choice("name", name, self.names)
+            if self.names.count(str(name)) > 1:
+                raise ValueError(f"several inputs are named {name!r}: give the position of one")
+            row = self.names.index(str(name))
+        indices = self.first_order if statistic == "first_order" else self.total_order
+        values = (indices.std_error if error else indices.value)[row]
+        label = f"{statistic}_{self.names[row]}" + ("_error" if error else "")
+        return as_function(self._nodes, values, label, space)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result in the types of JSON."""

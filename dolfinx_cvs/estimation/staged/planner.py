@@ -112,7 +112,7 @@ class Stages(Planner[R]):
             with collectively(session.comm):
                 result = self._quantity.with_design_point(result, model, point)
         session.save_result(result.to_dict)
-        return for_this_rank(result, session.comm.rank == 0)
+        return for_this_rank(result, session.comm.rank == 0, model.field_nodes())
 
     def costs(self) -> Array:
         """Count the solves alone; the controls are part of the set-up."""

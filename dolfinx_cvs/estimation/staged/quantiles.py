@@ -99,7 +99,8 @@ class Levels(TailQuantity[Quantiles]):
         if layout.size > MOST_OUTPUTS:
             raise ValueError(
                 f"quantiles takes up to {MOST_OUTPUTS} outputs, not {layout.size}: choose one by "
-                "model[name], or take a field's values at some points, or its Maximum"
+                "model[name], or take a field on a coarser mesh by FieldValue(u, space), or its "
+                "values at some points, or its Maximum"
             )
         self.targets = [Target(k, level=p) for k in range(layout.size) for p in self._levels.flat]
 
