@@ -65,3 +65,31 @@ def test_a_point_on_a_dirichlet_boundary_is_no_count():
     output = cvs.PointValue(pieces.u, [[0.0], [1.0]])
     result = cvs.estimate(model_of(pieces, output=output), rtol=0.05, seed=1)
     assert (result.converged, result.warnings, result.n) == (True, [], 64)
+
+
+def test_a_history_before_its_load_starts_has_converged():
+    def history(x):
+        return np.maximum(np.arange(4) - 1, 0) * (5 + x[:, None])
+
+    result = cvs.estimate(model(history), seed=2)
+    later = cvs.estimate(model(lambda x: history(x)[:, 2:]), seed=2)
+    assert result.converged and result.n <= 2 * later.n
+    assert_within(result.mean, np.array([0, 0, 5, 10]))
+    assert "output 0 was the same in every sample" in result.warnings[0]
+
+
+def test_a_response_of_zero_has_converged_but_is_warned_of(monkeypatch):
+    monkeypatch.setattr(counts, "SEARCH_SECONDS", 0.0)
+    zero = model(np.zeros_like)
+    for result in (cvs.estimate(zero, seed=2), cvs.multilevel([zero] * 3, rmse=1e-6, seed=2)):
+        assert result.converged and "may have been missed" in result.warnings[0]
+
+
+@pytest.mark.parametrize("dimension", [1, 30])
+def test_a_rare_count_beside_a_history_has_not_converged(dimension, monkeypatch):
+    def f(x):
+        return np.c_[0 * x[:, 0], 5 + x[:, 0], x.sum(axis=1) < -5 * dimension**0.5]
+
+    monkeypatch.setattr(counts, "SEARCH_SECONDS", 0.0)
+    result = cvs.estimate(cvs.FunctionModel(f, [stats.norm()] * dimension), [], seed=2)
+    assert not result.converged and "if it counts an event" in result.reason

@@ -102,6 +102,7 @@ class LevelPlanner(MomentPlanner):
 
     def follow(self, decision: Decision) -> Decision:
         """Build the levels that the decision needs, and size all that are in use."""
+        decision = super().follow(decision)
         self._build_levels()
         sizes = decision.sizes and self._in_use(self.sampler.sizes | decision.sizes)
         return replace(decision, sizes=sizes)
@@ -167,12 +168,14 @@ class LevelPlanner(MomentPlanner):
         assert telescope.ensemble is not None
         now, may_jump = self.sampler.sizes, self.session.models[-1].may_jump
         draws = now[self._groups()[0]]
-        waiting = may_jump and counts.eventless(telescope.ensemble, telescope.moments).any()
-        if not (waiting and counts.unseen_share(draws) > self._allowed):
+        waiting = counts.eventless(telescope.ensemble, telescope.moments)
+        if not (may_jump and waiting.any() and counts.unseen_share(draws) > self._allowed):
             return None
         if counts.worth_searching(draws, self.sampler.totals()[1].sum()):
             return Decision({group: 3 * now[group] for group in self._groups()})
-        return Decision(failure=counts.no_event(draws, "a larger rmse"))
+        if self.constant is not None and self.constant[waiting].all():
+            return None
+        return Decision(failure=counts.no_event(draws, "a larger rmse"), awaits_event=True)
 
     def _coarsest_does_not_pay(self, telescope: Telescope) -> bool:
         """Apply equation 40, before much is spent and while two levels would be left."""

@@ -29,11 +29,13 @@ class Decision:
         sizes: The sizes of the next round; empty to stop.
         expected: The solves that the whole run is thought to need.
         failure: Why the run stops short of its goal, if it does.
+        awaits_event: Whether it goes on, or gives up, only because an output has not varied.
     """
 
     sizes: dict[Group, int] = field(default_factory=dict)
     expected: float = 0.0
     failure: str | None = None
+    awaits_event: bool = False
 
 
 class Planner(ABC, Generic[R]):

@@ -6,7 +6,8 @@ from abc import abstractmethod
 
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.estimation import truncation
-from dolfinx_cvs.estimation.loop import Planner
+from dolfinx_cvs.estimation.constant_outputs import stays_constant, wide_draws
+from dolfinx_cvs.estimation.loop import Decision, Planner
 from dolfinx_cvs.models.model import Review
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results import history
@@ -18,7 +19,14 @@ from dolfinx_cvs.sampling.session import Session
 
 
 class MomentPlanner(Planner[Result]):
-    """Steers a run whose samples add up to moments."""
+    """Steers a run whose samples add up to moments.
+
+    Attributes:
+        constant: The outputs that have stayed the same on wide draws, once those have been solved.
+    """
+
+    constant: Array | None = None
+    _wide_solves = 0
 
     @abstractmethod
     def combine(self) -> Combined:
@@ -27,6 +35,24 @@ class MomentPlanner(Planner[Result]):
     def correlations(self) -> tuple[Array, Array] | None:
         """Return those between the outputs, and their errors, if they were asked for."""
         return None
+
+    def follow(self, decision: Decision) -> Decision:
+        """Before waiting for an output to vary, find out once whether it can."""
+        session = self.session
+        if not decision.awaits_event or self.constant is not None:
+            return decision
+        theta = wide_draws(session.models[self.target].dimension)
+        if on_root(session.comm, self.spent) + len(theta) > self.budget:
+            return decision
+        values = on_root(session.comm, lambda: self.combine().moments.origin)
+        self.constant = stays_constant(session, self.target, theta, values)
+        self._wide_solves = len(theta)
+        decision, session.state = on_root(session.comm, lambda: (self.next(), session.state))
+        return decision
+
+    def spent(self) -> float:
+        """Return the cost so far, with that of any wide draws."""
+        return super().spent() + self._wide_solves
 
     def history(self) -> list[dict[str, float]]:
         """Add the cost so far, and each moment's relative error."""
@@ -53,7 +79,9 @@ class MomentPlanner(Planner[Result]):
                 interrupted=cut_short and failure == sampler.interruption,
                 seed=session.seed,
                 costs=self.costs(),
-                other_solves=self.setup_solves() + (pairs.solves if pairs else 0),
+                other_solves=self.setup_solves()
+                + self._wide_solves
+                + (pairs.solves if pairs else 0),
                 history=self.history() if cut_short else session.state.history,
                 timings={
                     "wall": session.elapsed,

@@ -72,6 +72,7 @@ class NextRound:
         may_jump: Whether an output that has been constant may yet move.
         state: Holds the history, and takes the groups that may grow from now on.
         pause: The cost at which a round should end, if it has not been reached.
+        constant: The outputs that have stayed the same on wide draws, if those have been solved.
     """
 
     goal: Goal
@@ -85,6 +86,7 @@ class NextRound:
     may_jump: bool
     state: RunState
     pause: float = 0.0
+    constant: Array | None = None
 
     def decide(self) -> Decision:
         """Return the next step."""
@@ -142,12 +144,17 @@ class NextRound:
         values = moments.magnitudes * moments.units
         relative = DEFAULT_TOLERANCES[: moments.order] if goal.rtol is None else goal.rtol
         allowed = (goal.atol + relative * values).min(axis=1)
-        if not (self.may_jump and (waiting & (counts.unseen_share(size) > allowed)).any()):
+        waiting &= counts.unseen_share(size) > allowed
+        if not (self.may_jump and waiting.any()):
             return None
         patient = goal.budget < np.inf or counts.worth_searching(size, self.seconds)
-        if patient and (more := self._more_of_the_pilot(left)):
-            return Decision(more, self.spent)
-        return Decision(failure=counts.no_event(size, "atol if that is small enough, or a budget"))
+        more = self._more_of_the_pilot(left) if patient else {}
+        # A response of nothing but counts is searched all the same: an event may lie near the mean.
+        is_over = not (more and counts.eventless(self.ensemble, moments).any())
+        if is_over and self.constant is not None and self.constant[waiting].all():
+            return None
+        reason = counts.no_event(size, "atol if that is small enough, or a budget")
+        return Decision(more, self.spent, None if more else reason, awaits_event=True)
 
     def _top_up_controls(self, wanted: Array, left: float) -> Decision:
         """Sample the controls a little even if the pilot met the tolerance.

@@ -71,6 +71,7 @@ class ToGoal(ControlVariates):
             may_jump,
             state,
             LAST_FIT * self.budget if self._saves_for_a_fit else 0.0,
+            self.constant,
         ).decide()
 
     def spent(self) -> float:
