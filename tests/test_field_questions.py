@@ -4,7 +4,6 @@ import pickle
 
 from mpi4py import MPI
 
-import numpy as np
 import pytest
 import ufl
 from dolfinx import fem, mesh

@@ -21,7 +21,7 @@ from dolfinx_cvs.runtime.parallel import (
     on_root,
     private_comm,
 )
-from dolfinx_cvs.statistics.tally import Batch, Tally
+from dolfinx_cvs.statistics.tally import Batch, Tally, check_summable
 from dolfinx_cvs.statistics.two_samples import distributions_differ
 
 # So many of a rank's samples and outputs, evenly spread, show any gross mismatch.
@@ -78,6 +78,8 @@ def aggregate(
         method = Method.checked(moments, folds, weights, error_bars, raw_moments)
         method = method.with_controls(len(low))
         shape, shares, exact = _checked(high, low, extra, known, method)
+        for values in shares.values():
+            check_summable(values)
         labels = ["high fidelity", *(f"control {i}" for i in range(len(low)))]
         labels = labels if names is None or not len(names) else list(map(str, names))
         if len(labels) != len(low) + 1:

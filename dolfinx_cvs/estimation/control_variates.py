@@ -65,6 +65,11 @@ class ControlVariates(MomentPlanner):
         self._cached: tuple[dict[Group, int], Combined] | None = None
         self._cross_fit = CrossFit(session, self.sampler) if fits and method.replicates else None
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether there are independent draws of one model."""
+        return len(self.session.models) == 1 and self.session.sampler == "mc"
+
     def refine(self) -> None:
         """Choose the design once the scouts are in, and later keep the surrogates up to date."""
         session, design, fit = self.session, self.session.design, self._cross_fit

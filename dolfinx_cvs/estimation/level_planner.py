@@ -186,7 +186,7 @@ class LevelPlanner(MomentPlanner):
     def _allocate(self, telescope: Telescope) -> Decision:
         now = np.array([self.sampler.sizes[group] for group in telescope.groups])
         each = np.maximum([self.costs()[list(g)].sum() for g in telescope.groups], MIN_COST)
-        shares = telescope.variance_shares() / self._allowed**2
+        shares = telescope.variance_shares(self._allowed)
         if self._design.independent:  # equation 31
             best = OVERSHOOT * np.sqrt(shares * now / each) * np.sqrt(shares * now * each).sum()
             sizes = np.clip(np.ceil(best), now, MAX_GROWTH * now)

@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Group
 from dolfinx_cvs.results import history
 from dolfinx_cvs.runtime.parallel import on_root
+from dolfinx_cvs.runtime.progress import precision_text
 from dolfinx_cvs.sampling.failures import SampleError
 from dolfinx_cvs.sampling.sampler import Sampler
 from dolfinx_cvs.sampling.session import Session
@@ -57,6 +58,11 @@ class Planner(ABC, Generic[R]):
     def target(self) -> int:
         """The number of the high-fidelity model."""
         return 0
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether this is plain Monte Carlo, whose errors fall as the root of the solves."""
+        return False
 
     @abstractmethod
     def first(self) -> Decision:
@@ -123,14 +129,15 @@ def run(planner: Planner[R]) -> R:
         session.state.history = planner.history()
         return planner.next()
 
-    decision, precision = planner.first(), ""
+    errors: dict[str, float] = {}
+    decision = planner.first()
     while decision.sizes:
-        session.progress.expect(decision.expected, precision)
+        session.progress.expect(decision.expected, errors, planner.is_plain)
         if session.comm.rank == 0:
             log.info(
                 "sampling up to %s draws by group; %s",
                 decision.sizes,
-                precision or "no estimate yet",
+                precision_text(errors) or "no estimate yet",
             )
         try:
             session.sample(sampler, decision.sizes, planner.progress_costs(), planner.target)
@@ -143,7 +150,7 @@ def run(planner: Planner[R]) -> R:
         # Ranks that round differently must still agree, so the state is rank 0's too.
         decision, session.state = on_root(session.comm, lambda: (decide(), session.state))
         decision = planner.follow(decision)
-        precision = history.precision_text(session.state.history[-1])
+        errors = history.errors_of(session.state.history[-1])
     if session.comm.rank == 0:
         log.info("stopping after %.1f s: %s", session.elapsed, decision.failure or planner.success)
     return planner.deliver(decision.failure)

@@ -69,11 +69,11 @@ class Telescope:
         """The largest standard error of the mean."""
         return float((self.moments.errors[:, 0] * self.moments.unit).max())
 
-    def variance_shares(self) -> Array:
-        """Return each group's part of the variance of the least precise mean."""
+    def variance_shares(self, allowed: float) -> Array:
+        """Return each group's part of the least precise mean's variance, in allowed variances."""
         worst = np.argmax(self.moments.errors[:, 0] * self.moments.unit)
         shares = np.array([self.moments.shares[group][worst, 0] for group in self.groups])
-        return np.asarray(shares * self.moments.unit[worst] ** 2)
+        return np.asarray(shares * (self.moments.unit[worst] / allowed) ** 2)
 
     def combined(self, costs: Array) -> Combined:
         """Return the estimate, with the attributes that a multilevel result adds."""

@@ -82,6 +82,10 @@ def build_result(tallies: Mapping[Group, Tally], combined: Combined, run: Circum
     skipped = draws - sum(tally.size for tally in tallies.values())
     retried = sum(tally.retried for tally in tallies.values())
 
+    if moments.out_of_range.any():
+        overflow = diagnosis.OUT_OF_RANGE.format(diagnosis.named(moments.out_of_range))
+        reason = overflow if run.converged else f"{run.reason}; {overflow}"
+        run = replace(run, converged=False, reason=reason)
     own = Review(list(run.notes), [f"not converged: {run.reason}"] * (not run.converged))
     if ensemble is None:
         own.warnings.append("there are too few samples for an estimate, so all values are NaN")

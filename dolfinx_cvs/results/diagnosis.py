@@ -18,6 +18,10 @@ NEGLIGIBLE_ERROR = 1e-6  # in units of the spread
 # cause for a warning. A large one marks a response whose tail other runs of this size would miss.
 SMALL_ERROR = 0.01
 RESTS_ON_EXTREMES = "the error bar of {} rests on a few extreme samples and is itself uncertain"
+OUT_OF_RANGE = (
+    "{} would overflow or underflow double precision; change the response's units, or ask for "
+    "fewer moments"
+)
 IMPOSSIBLE_DEVIATION = 8.0  # standard errors; far enough for a skewed control never to reach it
 
 

@@ -1,6 +1,7 @@
 """The precision that a run has reached after each round."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -18,16 +19,17 @@ def with_round(
 
     The entry replaces the last one if a resumed run has drawn nothing since.
     """
-    largest = (moments.magnitudes * moments.units).max(axis=0)
-    errors = np.minimum((moments.errors * moments.units).max(axis=0), MAX_RELATIVE_ERROR * largest)
+    # In the largest output's units, since the powers of the response's own may overflow.
+    units = replace(moments, unit=moments.unit / moments.unit.max()).units
+    largest = (moments.magnitudes * units).max(axis=0)
+    errors = np.minimum((moments.errors * units).max(axis=0), MAX_RELATIVE_ERROR * largest)
     relative = errors / np.where(largest > 0, largest, 1.0)
     effort = {"equivalent_solves": float(solves), "draws": sum(sizes.values())}
     earlier = history[:-1] if history and history[-1]["draws"] == effort["draws"] else history
     return [*earlier, effort | dict(zip(MOMENT_NAMES, relative.tolist()))]
 
 
-def precision_text(entry: Mapping[str, float]) -> str:
-    """Return an entry as the progress report shows it."""
-    names = [name for name in (*MOMENT_NAMES, "estimate") if name in entry]
-    errors = (f"{n.split('_')[0]} {100 * entry[n]:.2g}%" for n in names)
-    return ("error of " + ", ".join(errors)) * bool(names)
+def errors_of(entry: Mapping[str, float]) -> dict[str, float]:
+    """Return an entry's relative errors, by the names that the progress report shows."""
+    names = (name for name in (*MOMENT_NAMES, "estimate") if name in entry)
+    return {name.split("_")[0]: entry[name] for name in names}

@@ -305,8 +305,9 @@ class Result:
                 value, unit = value / variance ** (p / 2), 1.0
                 gradient[:, p - 1] = variance ** (-p / 2)
                 gradient[:, 1] = -p / 2 * value / variance
-        value = value * unit + (moments.origin if p == 1 else 0.0)
-        error = moments.error_of(gradient) * unit
+        with np.errstate(over="ignore", invalid="ignore"):  # a warning of the result's says so
+            value = value * unit + (moments.origin if p == 1 else 0.0)
+            error = moments.error_of(gradient) * unit
         return Estimate(shaped(value, self._shape), shaped(error, self._shape))
 
 

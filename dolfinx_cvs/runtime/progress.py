@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -40,9 +41,11 @@ def _new_bar(total: float) -> Any:
         return widget(total=total, bar_format="{bar} {desc}", leave=False)
     from tqdm import tqdm
 
-    # Behind mpirun's pipes, tqdm could not ask the terminal for its width.
-    width = shutil.get_terminal_size().columns - 1
-    return tqdm(total=total, bar_format=TEXT_BAR, ascii=".#", leave=False, ncols=width)
+    # Behind mpirun's pipes, tqdm could not ask the terminal for its size. And where that gives
+    # none, as a container's may, tqdm would show nothing.
+    columns, lines = shutil.get_terminal_size()
+    size = {"ncols": columns - 1, "nrows": lines}
+    return tqdm(total=total, bar_format=TEXT_BAR, ascii=".#", leave=False, **size)
 
 
 def _write(text: str) -> None:
@@ -55,6 +58,12 @@ def duration(seconds: float) -> str:
     if seconds < 100:
         return f"{seconds:.2g} s" if seconds < 10 else f"{seconds:.0f} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def precision_text(errors: Mapping[str, float]) -> str:
+    """Return relative errors by name as the report shows them."""
+    shares = (f"{name} {float(f'{100 * error:.2g}'):g}%" for name, error in errors.items())
+    return "error of " + ", ".join(shares) if errors else ""
 
 
 class Progress:
@@ -73,12 +82,23 @@ class Progress:
         self._due = time.monotonic() + (0.0 if show else max(self._interval, 1.0))
         self._first: tuple[float, float] | None = None
         self._total = 0.0
-        self._precision = ""
+        self._errors: Mapping[str, float] = {}
+        self._is_plain, self._at_start = False, 0.0
         self._bar: Any = None
 
-    def expect(self, total: float, precision: str = "") -> None:
-        """Set the solves that the whole run is now thought to need, and any new precision."""
-        self._total, self._precision = total, precision or self._precision
+    def expect(self, total: float, errors: Mapping[str, float], is_plain: bool) -> None:
+        """Take what is known before a round.
+
+        Args:
+            total: The solves that the whole run is now thought to need.
+            errors: The relative errors so far, if there are new ones.
+            is_plain: Whether they fall as the root of the solves, and so can be kept up to date.
+        """
+        self._total, self._errors, self._is_plain = total, errors or self._errors, is_plain
+
+    def begin_round(self, done: float, planned: float) -> None:
+        """Take the solves before a round, and after it."""
+        self._at_start, self._total = done, max(self._total, planned)
 
     def update(self, done: float) -> None:
         """Report the work done so far, if a report is due."""
@@ -87,7 +107,9 @@ class Progress:
         if not self._shown or now < self._due:
             return
         total = max(self._total, done, 1.0)
-        parts = [f"{done:.0f} of {total:.0f} solves", self._precision]
+        factor = (self._at_start / done) ** 0.5 if self._is_plain and done else 1.0
+        errors = {name: factor * error for name, error in self._errors.items()}
+        parts = [f"{done:.0f} of {total:.0f} solves", precision_text(errors)]
         if done > self._first[1]:
             pace = (now - self._first[0]) / (done - self._first[1])
             parts.append(f"{duration(pace * (total - done))} left")

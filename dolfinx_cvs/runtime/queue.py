@@ -28,12 +28,18 @@ class WorkQueue:
         team: Those that take their shares together with this one.
         segments: The work. Only the sizers on rank 0 learn from it.
         should_stop: Tells whether this rank wants the round to end, without what it holds.
+        show: On rank 0, is told how many draws of each segment are done, also while it only waits.
     """
 
     def __init__(
-        self, comm: Comm, team: Comm, segments: Sequence[Segment], should_stop: Callable[[], bool]
+        self,
+        comm: Comm,
+        team: Comm,
+        segments: Sequence[Segment],
+        should_stop: Callable[[], bool],
+        show: Callable[[Sequence[int]], None],
     ) -> None:
-        self._team, self._should_stop = team, should_stop
+        self._team, self._should_stop, self._show = team, should_stop, show
         self._leader = min(team.allgather((comm.rank, team.rank)))[1]
         leads = team.rank == self._leader
         self._leaders: Comm = None
@@ -55,11 +61,6 @@ class WorkQueue:
             self._send(team.size, 0)
         self._receivers = set(self._senders)
         self._begin = time.monotonic()
-
-    @property
-    def finished(self) -> Sequence[int]:
-        """On rank 0, how many draws of each segment are known to be done."""
-        return self._dealer.finished if self._dealer else ()
 
     def next(self) -> Share | None:
         """Return the team's next share, or ``None`` if there is no more or the round is to end."""
@@ -121,6 +122,8 @@ class WorkQueue:
             else:
                 self._held.extend(message)
         self._sent = [request for request in self._sent if not request.Test()]
+        if self._dealer:
+            self._show(self._dealer.finished)
 
     def _arrived(self) -> Iterator[tuple[int, Any]]:
         misses = 0

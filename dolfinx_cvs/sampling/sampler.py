@@ -31,7 +31,7 @@ from dolfinx_cvs.runtime.progress import Progress
 from dolfinx_cvs.runtime.queue import WorkQueue
 from dolfinx_cvs.sampling.failures import REMOTE_FAILURES, Evaluator, SampleError
 from dolfinx_cvs.statistics.ensemble import PREVIEW_DRAWS
-from dolfinx_cvs.statistics.tally import Batch, Summary, Tally, sums_of
+from dolfinx_cvs.statistics.tally import Batch, Summary, Tally, check_summable, sums_of
 from dolfinx_cvs.store.directory import Store
 from dolfinx_cvs.store.ranges import Ranges
 
@@ -264,12 +264,18 @@ class Sampler:
         for group in set(groups) - set(self._draws):
             dimension = self.models[group[0]].dimension
             self._draws[group] = self._design.draws(self._evaluator.seed, group, dimension)
-        queue = WorkQueue(self._comm, team, work, should_stop)
         before = sum(size * costs[list(group)].sum() for group, size in self.sizes.items())
         each = [costs[list(group)].sum() for group in groups]
+
+        def solves(draws: Iterable[int]) -> float:
+            return float(before + sum(map(operator.mul, draws, each)))
+
+        self._progress.begin_round(before, solves(stop - start for _, start, stop in segments))
+        queue = WorkQueue(
+            self._comm, team, work, should_stop, lambda done: self._progress.update(solves(done))
+        )
         evaluated: list[_Span] = []
         while share := queue.next():
-            self._progress.update(before + sum(map(operator.mul, queue.finished, each)))
             draws = range(share.start, share.stop)
             if not work[share.segment].is_shared:
                 size = -(-len(draws) // team.size)
@@ -310,6 +316,7 @@ class Sampler:
         # Millions of cheap responses would fill the disk, and can be had again at any time.
         bulk = size >= SUMMARY_FROM and batch.start >= PREVIEW_DRAWS and target not in batch.group
         if self._store and bulk and not batch.retried and not np.isnan(batch.values[:, 0, 0]).any():
+            check_summable(batch.values)
             sums = sums_of(batch.values, batch.weights, self.order, self.folds, batch.start)
             piece = Summary(batch.group, batch.start, batch.start + size, sums, batch.seconds)
         tally.add(piece)

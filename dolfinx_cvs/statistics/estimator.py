@@ -52,8 +52,17 @@ class Moments:
 
     @property
     def units(self) -> Array:
-        """The unit of each moment."""
-        return self.unit[:, None] ** np.arange(1, self.order + 1)
+        """The unit of each moment; infinite where it overflows."""
+        with np.errstate(over="ignore"):
+            return self.unit[:, None] ** np.arange(1, self.order + 1)
+
+    @property
+    def out_of_range(self) -> Array:
+        """Flag the moments that double precision cannot hold in the response's own units."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            sizes = (np.abs(self.values) + self.errors) * self.units
+        # One output may rightly vanish beside the others.
+        return np.asarray((self.errors > 0) & (np.isinf(sizes) | (sizes == 0).all(axis=0)))
 
     @property
     def errors(self) -> Array:

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.statistics.co_moments import CoMoments
 from dolfinx_cvs.statistics.power_sums import PowerSums, nonzero
+from dolfinx_cvs.statistics.tally import TooLargeError
 
 MIN_VARIANCE_RATIO = 2**2.3  # equation 40
 SLOWEST_RATE = 0.5  # Giles' floor, which keeps the extrapolated bias finite
@@ -35,6 +36,8 @@ class Level:
         """Summarise the samples of one level alone, or of the level below it and itself."""
         sums = sums.pooled()
         origin, unit = sums.shift[0, :, -1:], nonzero(sums.scale[0].max(axis=1, keepdims=True))
+        if unit.max() > (largest := np.sqrt(np.finfo(float).max) / 4):  # variances are compared
+            raise TooLargeError(largest)
         moments = CoMoments.of(sums, origin, unit)
         mean = moments.mean[0] * unit
         covariance = moments.unbiased_covariance(1, 1)[0] * sums.size * unit[..., None] ** 2

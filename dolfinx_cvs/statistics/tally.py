@@ -17,6 +17,17 @@ BUFFER_VALUES = 2**21
 KEEP_ALL = 0  # as an order: no moment is wanted, but every response
 
 
+class TooLargeError(ValueError, OverflowError):
+    """Responses are too large to compute with."""
+
+    def __str__(self) -> str:
+        return (
+            f"a response of {self.args[0]:.1g} or more is too large: its statistics would overflow "
+            "double precision. Change its units or take its logarithm, and look for a stand-in "
+            "for failed solves, such as 1e300"
+        )
+
+
 @dataclass
 class Batch:
     """The responses of a group to consecutive draws.
@@ -36,6 +47,13 @@ class Batch:
     seconds: Array
     retried: int = 0
     weights: Array | None = None
+
+
+def check_summable(values: Array) -> None:
+    """Refuse responses of which a block's differences cannot be added up."""
+    largest = np.finfo(float).max / (2 * BUFFER_DRAWS)
+    if (np.abs(values) > largest).any():
+        raise TooLargeError(largest)
 
 
 def sums_of(
@@ -84,6 +102,8 @@ class Tally:
 
     def add(self, piece: Batch | Summary) -> None:
         """Take in finished draws."""
+        if isinstance(piece, Batch) and self.order != KEEP_ALL:
+            check_summable(piece.values)
         self.seconds = self.seconds + piece.seconds
         if isinstance(piece, Summary):
             self.draws += piece.stop - piece.start
@@ -148,6 +168,8 @@ class Tally:
         whole = len(columns[0]) - self._buffered
         for start in range(0, whole, block):
             index, values, *weights = (column[start : start + block] for column in columns)
+            if self.order == KEEP_ALL:  # the sums only count, and must not overflow
+                values = 0 * values
             self._merge(sums_of(values, next(iter(weights), None), self.order, self.folds, index))
         self._buffer = [tuple(column[whole:] for column in columns)] if self._buffered else []
 

@@ -148,7 +148,8 @@ def _aggregate(
                 moments=arguments.moments,
                 names=[paired.names[i] for i in (high, *used)],
             )
-            result.to_dict()  # Moments take their units, and may overflow, only when read.
+            if not result.converged:  # given samples lack nothing but the range of their moments
+                raise OverflowError(result.reason)
             return result
     except (ArithmeticError, np.linalg.LinAlgError) as error:
         raise ValueError(

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array, Comm
-from dolfinx_cvs.controls.fitting.cheap_model import CheapModel
+from dolfinx_cvs.controls.fitting.cheap_model import LARGEST, CheapModel
 from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.staged.collapse import (
     Limits,
@@ -20,7 +20,14 @@ from dolfinx_cvs.estimation.staged.collapse import (
     with_collapses,
 )
 from dolfinx_cvs.estimation.staged.plateaus import may_be_lower, sloped
-from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Setting, Solves, Stage
+from dolfinx_cvs.estimation.staged.quantity import (
+    Answer,
+    Placed,
+    Setting,
+    Solves,
+    Stage,
+    check_in_range,
+)
 from dolfinx_cvs.estimation.staged.search import RAREST
 from dolfinx_cvs.estimation.staged.start import run_stages
 from dolfinx_cvs.estimation.staged.tails import TailQuantity, Target
@@ -218,6 +225,8 @@ class Failure(TailQuantity[SampledFailureProbability]):
     ) -> Answer:
         """Return the probability of each threshold."""
         has_failed = np.isnan(values[:, 0])
+        if (np.abs(values) >= LARGEST).any():
+            check_in_range(np.append(self._limits, [t.threshold for t in self.targets]))
         values = self.completed(placed, values)
         # Under a plateau the cheap model is not wrong, however far it goes on.
         margins = self._signs * (values - self._limits)

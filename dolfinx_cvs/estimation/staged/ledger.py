@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.controls.fitting.cheap_model import LARGEST
 from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.staged.quantity import NO_STAGE, Answer, Placed, Quantity, Solves
 from dolfinx_cvs.statistics.tally import Tally
@@ -54,7 +55,8 @@ class Ledger:
     def take(self, tally: Tally | None, count: int) -> None:
         """Take the responses to the first ``count`` draws, among which none may be missing."""
         if tally and tally.size:
-            kept = tally.sample().preview[:count, :, 0]
+            # Beyond this, a response is still on its side of a threshold, and can be fitted.
+            kept = np.clip(tally.sample().preview[:count, :, 0], -LARGEST, LARGEST)
             self.values = np.pad(kept, ((0, count - len(kept)), (0, 0)), constant_values=np.nan)
 
     def solves(self, before: int | None = None, failed: bool = False) -> Solves:

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.estimation.goals import Goal
-from dolfinx_cvs.estimation.staged.quantity import Answer, Placed
+from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, check_in_range
 from dolfinx_cvs.estimation.staged.start import run_stages
 from dolfinx_cvs.estimation.staged.tails import TailQuantity, Target
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
@@ -115,6 +115,7 @@ class Levels(TailQuantity[Quantiles]):
         found = self.distributions(integrals, placed, self.completed(placed, values))
         marks, errors, tails = zip(*(found[t.column].quantile(t.level) for t in self.targets))
         value, error = np.array(marks), np.array(errors)
+        check_in_range(value)
         of_level, own = np.array([(tail.error, tail.from_integration) for tail in tails]).T
         if goal.rtol is None:
             z = ndtri([target.level for target in self.targets])

@@ -14,15 +14,22 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.controls.fitting.cheap_model import CheapModel
+from dolfinx_cvs.controls.fitting.cheap_model import LARGEST, CheapModel
 from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results.staged import RunReport
+from dolfinx_cvs.statistics.tally import TooLargeError
 
 R = TypeVar("R", bound=RunReport)
 
 NO_STAGE = -1  # of draws that only train
+
+
+def check_in_range(responses: Array) -> None:
+    """Refuse an answer that rests on responses so large that they have been clipped."""
+    if (np.abs(responses) >= LARGEST).any():
+        raise TooLargeError(LARGEST)
 
 
 @dataclass(frozen=True)

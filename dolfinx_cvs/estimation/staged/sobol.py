@@ -10,7 +10,15 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.estimation.goals import Goal
-from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Quantity, Setting, Solves, Stage
+from dolfinx_cvs.estimation.staged.quantity import (
+    Answer,
+    Placed,
+    Quantity,
+    Setting,
+    Solves,
+    Stage,
+    check_in_range,
+)
 from dolfinx_cvs.estimation.staged.start import run_stages
 from dolfinx_cvs.inputs.mixture import Mixture
 from dolfinx_cvs.inputs.nets import REPLICATES, ScrambledSobol
@@ -140,6 +148,7 @@ class Indices(Quantity[SobolIndices]):
 
     def relevance(self, solves: Solves, answer: Answer | None) -> Array:
         """Weigh the tails more than their probability, since a variance comes from there."""
+        check_in_range(solves.values)
         return np.sqrt(np.clip(solves.stakes, 1e-6, 1.0))
 
     def begin(self, setting: Setting) -> Stage:
@@ -150,7 +159,7 @@ class Indices(Quantity[SobolIndices]):
         self, integrals: Mapping[str, Array], placed: Placed, values: Array, goal: Goal
     ) -> Answer:
         """Return the first-order indices and then the total ones, from whole sets of replicates."""
-        values = self.completed(placed, values)
+        check_in_range(values := self.completed(placed, values))
         replicates = REPLICATES if len(placed) >= self.usual else FEWEST_BLOCKS
         size = len(placed) - len(placed) % (replicates * self.block)
         true, cheap = (
