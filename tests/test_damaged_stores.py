@@ -16,10 +16,12 @@ from damaged_stores import (
     function,
     paired_samples,
 )
-from processes import ROOT
+from processes import ROOT, run
 from small_models import bar, model_of
 
 import dolfinx_cvs as cvs
+
+NO_CONTROLS = {"choice": json.dumps({"kinds": [], "notes": [], "solves": 0})}
 
 
 @pytest.mark.parametrize("kind", [function, Opaque])
@@ -70,9 +72,9 @@ def without_seals(store):
 
 @pytest.mark.parametrize("driver", ["plain", "weighted", "failure"])
 def test_a_store_without_seals(driver, tmp_path):
-    run, own, other = DRIVERS[driver], tmp_path / "own", tmp_path / "other"
-    run(lambda: function(LIMIT), seed=3, store=own, on_failure="skip")
-    run(function, seed=4, store=other)
+    ask, own, other = DRIVERS[driver], tmp_path / "own", tmp_path / "other"
+    ask(lambda: function(LIMIT), seed=3, store=own, on_failure="skip")
+    ask(function, seed=4, store=other)
     (foreign,), (file,) = without_seals(other).glob("samples/*"), without_seals(own).glob("*/*")
 
     mixed = shutil.copytree(own, tmp_path / "mixed")
@@ -81,9 +83,9 @@ def test_a_store_without_seals(driver, tmp_path):
         cvs.load_samples(mixed)
     (mixed / "samples" / file.name).unlink()
     with pytest.raises(cvs.StoreError, match=foreign.name):
-        run(lambda: function(LIMIT), store=mixed, on_failure="skip")
+        ask(lambda: function(LIMIT), store=mixed, on_failure="skip")
 
-    assert not run(function, store=own).failures["skipped"]
+    assert not ask(function, store=own).failures["skipped"]
     assert paired_samples(driver, own)[:, 1].max() > LIMIT
 
 
@@ -114,4 +116,6 @@ def test_lost_controls_are_built_again_or_refused(tmp_path, monkeypatch):
     assert file.exists()
 
 
-NO_CONTROLS = {"choice": json.dumps({"kinds": [], "notes": [], "solves": 0})}
+def test_on_two_ranks(tmp_path):
+    done = run("-m", "mpi4py", ROOT / "tests" / "scripts" / "two_rank_stores.py", tmp_path, ranks=2)
+    assert done.stdout.count("passed") == 2
