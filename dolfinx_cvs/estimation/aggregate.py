@@ -12,6 +12,7 @@ from dolfinx_cvs.models.model import Review, checked_moments
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results.builder import Circumstances, build_result, for_this_rank
 from dolfinx_cvs.results.result import Result
+from dolfinx_cvs.runtime.messages import added_up
 from dolfinx_cvs.runtime.parallel import (
     SerialComm,
     check_comm,
@@ -20,7 +21,7 @@ from dolfinx_cvs.runtime.parallel import (
     on_root,
     private_comm,
 )
-from dolfinx_cvs.statistics.tally import Batch, Tally
+from dolfinx_cvs.statistics.tally import Batch, Tally, check_summable
 from dolfinx_cvs.statistics.two_samples import distributions_differ
 
 # So many of a rank's samples and outputs, evenly spread, show any gross mismatch.
@@ -77,6 +78,8 @@ def aggregate(
         method = Method.checked(moments, folds, weights, error_bars, raw_moments)
         method = method.with_controls(len(low))
         shape, shares, exact = _checked(high, low, extra, known, method)
+        for values in shares.values():
+            check_summable(values)
         labels = ["high fidelity", *(f"control {i}" for i in range(len(low)))]
         labels = labels if names is None or not len(names) else list(map(str, names))
         if len(labels) != len(low) + 1:
@@ -173,5 +176,4 @@ def _reduce(comm: Comm, method: Method, group: Group, values: Array) -> Tally:
     if len(values):
         tally.add(Batch(group, start, values, np.zeros(len(group))))
         tally.flush()
-    total: Tally = comm.allreduce(tally)
-    return total
+    return added_up(comm, tally)

@@ -21,6 +21,7 @@ from dolfinx_cvs.inputs.listed import ListedDesign
 from dolfinx_cvs.inputs.nets import FOLDS
 from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.results.staged import for_this_rank
+from dolfinx_cvs.runtime.messages import broadcast
 from dolfinx_cvs.runtime.parallel import collectively, on_root
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.statistics.tally import KEEP_ALL
@@ -82,9 +83,9 @@ class Stages(Planner[R]):
     def follow(self, decision: Decision) -> Decision:
         """Give all ranks the new draws, and save them and their stage before they are solved."""
         session, ledger, stage = self.session, self._ledger, self._strategy.stage
-        number, placed = session.comm.bcast((stage and stage.setting.number, self._pending))
+        number, placed = broadcast(session.comm, (stage and stage.setting.number, self._pending))
         if number is not None:
-            question = {"question": json.dumps(self._quantity.question)}
+            question = {"question": json.dumps(self._quantity.stage_question)}
             session.save_arrays(
                 STAGE_FILE.format(number), (stage.integrals if stage else {}) | question
             )
@@ -111,7 +112,7 @@ class Stages(Planner[R]):
             with collectively(session.comm):
                 result = self._quantity.with_design_point(result, model, point)
         session.save_result(result.to_dict)
-        return for_this_rank(result, session.comm.rank == 0)
+        return for_this_rank(result, session.comm.rank == 0, model.field_nodes())
 
     def costs(self) -> Array:
         """Count the solves alone; the controls are part of the set-up."""
@@ -154,9 +155,8 @@ class Stages(Planner[R]):
             with self._effort.planning():
                 point = None if answer.dead_end else stage.design_point()
             review.notes.append(remarks.describe(stage.setting, ledger))
-        report = remarks.report(
-            ledger, number, answer, sampler.tallies.get(SOLVED), failure, review
-        )
+        tally = sampler.tallies.get(SOLVED)
+        report = remarks.report(self._quantity, ledger, number, answer, tally, failure, review)
         seconds = {
             "setup": self._effort.setup_seconds,
             "sampling": float(sampler.totals()[1].sum()),

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.estimation.goals import Goal
-from dolfinx_cvs.estimation.staged.quantity import Answer, Placed
+from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, check_in_range
 from dolfinx_cvs.estimation.staged.start import run_stages
 from dolfinx_cvs.estimation.staged.tails import TailQuantity, Target
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
@@ -99,7 +99,8 @@ class Levels(TailQuantity[Quantiles]):
         if layout.size > MOST_OUTPUTS:
             raise ValueError(
                 f"quantiles takes up to {MOST_OUTPUTS} outputs, not {layout.size}: choose one by "
-                "model[name], or take a field's values at some points, or its Maximum"
+                "model[name], or take a field on a coarser mesh by FieldValue(u, space), or its "
+                "values at some points, or its Maximum"
             )
         self.targets = [Target(k, level=p) for k in range(layout.size) for p in self._levels.flat]
 
@@ -111,9 +112,10 @@ class Levels(TailQuantity[Quantiles]):
         self, integrals: Mapping[str, Array], placed: Placed, values: Array, goal: Goal
     ) -> Answer:
         """Return the quantiles, one output after another."""
-        found = self.distributions(integrals, placed, values)
+        found = self.distributions(integrals, placed, self.completed(placed, values))
         marks, errors, tails = zip(*(found[t.column].quantile(t.level) for t in self.targets))
         value, error = np.array(marks), np.array(errors)
+        check_in_range(value)
         of_level, own = np.array([(tail.error, tail.from_integration) for tail in tails]).T
         if goal.rtol is None:
             z = ndtri([target.level for target in self.targets])

@@ -12,7 +12,8 @@ from dolfinx_cvs.estimation.goals import Goal
 from dolfinx_cvs.estimation.staged.effort import Effort
 from dolfinx_cvs.estimation.staged.ledger import Ledger
 from dolfinx_cvs.estimation.staged.quantity import Answer, Placed, Quantity, Setting, Stage
-from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.inputs.listed import probe_draw
+from dolfinx_cvs.models.comparison import close
 from dolfinx_cvs.sampling.session import Session
 
 SAFETY = 0.8  # aim below the allowed variance, so that a run seldom stops on a lucky dip
@@ -79,8 +80,7 @@ class Strategy:
 
     def probe(self) -> Step:
         """Return one plain draw, which shows the outputs before much is spent on a bad question."""
-        start = len(self._ledger)
-        theta = RandomDraws(self._session.seed, "probe", self._model.dimension)(start, start + 1)
+        theta = probe_draw(self._session.seed, len(self._ledger), self._model.dimension)
         return Step(Placed.for_training(theta, np.ones(1), True), 2 * self._quantity.usual)
 
     def next(self) -> Step:
@@ -93,6 +93,7 @@ class Strategy:
         if answer is None or self.stage is None:
             return self._start(solved, left)
 
+        solved = len(ledger) if self._quantity.counts_failures else solved
         size, excess = len(ledger.of_stage(self.stage.setting.number)[0]), answer.excess
         is_met = excess.max() <= 1 and not goal.spends_budget
         if goal.spends_budget:
@@ -198,6 +199,8 @@ class Strategy:
             solves = self._quantity.to_fit(solves, bounded := self._model.bounded_variables())
             weights = self._quantity.relevance(solves, next(iter(before), None))
             cheap = fit_cheap_model(solves.theta, solves.values, weights, bases, bounded, thorough)
+        failed = self._ledger.solves(number, failed=True)
+        cheap, solves = self._quantity.with_failed(cheap, solves, failed)
         oldest = [answer.suspects for answer in self._before(number, None) if answer.doubt][-1:]
         leads = (np.vstack([solves.theta[:0], *found]) for found in (suspects, oldest))
         return self._quantity.begin(Setting(self._session.seed, number, cheap, solves, *leads))
@@ -209,7 +212,10 @@ class Strategy:
             return
         stage, placed = self._begun(number), ledger.of_stage(number)[0]
         misfit = np.abs(stage.setting.cheap(placed.theta) - placed.cheap)
-        if (misfit <= 1e-9 * (np.abs(placed.cheap) + placed.cheap.std(axis=0))).all():
+        is_same = (misfit <= 1e-9 * (np.abs(placed.cheap) + placed.cheap.std(axis=0))).all()
+        if is_same and not close(stage.integrals["units"], ledger.integrals[number]["units"]):
+            del ledger.integrals[number]  # they are another cheap model's
+        elif is_same:
             stage.integrals.update(ledger.integrals[number])
             self.stage, ledger.integrals[number] = stage, stage.integrals
 
