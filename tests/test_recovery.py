@@ -57,9 +57,9 @@ def test_recovery_does_not_jump_to_the_branch_that_full_steps_alone_find():
     assert cantilever(50.0)(NOMINAL) == pytest.approx(truth, rel=1e-8)
 
 
-def spring(force, guess=0.0, **options):
+def spring(force, guess=0.0, comm=COMM, **options):
     """In each cell, a softening spring ``arctan(u) = force``, which collapses at pi / 2."""
-    mesh = meshing.create_unit_interval(COMM, 2)
+    mesh = meshing.create_unit_interval(comm, 2)
     space = fem.functionspace(mesh, ("DG", 0))
     u, v, f = fem.Function(space), ufl.TestFunction(space), fem.Constant(mesh, 1.0)
     u.x.array[:] = guess
@@ -69,8 +69,12 @@ def spring(force, guess=0.0, **options):
 
 def test_the_result_counts_the_recoveries_of_all_ranks():
     """From beyond 1.39, Newton's method diverges on the arctangent."""
-    model = spring(stats.uniform(-0.1, 0.2), 3.0, petsc_options={"snes_linesearch_type": "none"})
-    for _ in range(2):
+    options = {"snes_linesearch_type": "none"}
+    together, apart = (
+        spring(stats.uniform(-0.1, 0.2), 3.0, comm, petsc_options=options)
+        for comm in (COMM, MPI.COMM_SELF)
+    )
+    for model in (together, together, apart):
         result = cvs.estimate(model, [], n=16, moments=1, seed=5, sampler="mc")
         assert abs(result.mean.value) < 0.1
         (note,) = (note for note in result.notes if "recovered" in note)

@@ -7,7 +7,8 @@ import pytest
 import ufl
 from checks import assert_within
 from dolfinx import fem
-from small_models import cooling, model_of, normals
+from scipy import stats
+from small_models import cooling, cooling_script, model_of, normals
 from ufl import dx
 
 import dolfinx_cvs as cvs
@@ -199,3 +200,42 @@ def test_views_of_the_history_in_the_forms_follow_it():
     pieces.L = ufl.replace(pieces.L, {parts.old: pair.sub(0)})
     for history in ({pair: ufl.as_vector([pieces.u, 0])}, {pair.sub(0): pieces.u}):
         assert responses(model_of(pieces, history=history), theta) == pytest.approx(truth[:, -1])
+
+
+def test_any_model_that_keeps_state_is_warned_of():
+    temperature, calls = np.zeros(1), []
+
+    def heat(x, starts_cold=False):
+        calls.append(len(x))
+        responses = np.empty(len(x))
+        for i, power in enumerate(x[:, 0]):
+            temperature[:] = power + (0 if starts_cold else temperature / 2)
+            responses[i] = temperature[0]
+        return responses
+
+    class Furnace(cvs.Model):
+        def evaluate(self, theta):
+            return heat(theta + 5)
+
+    def warns(model):
+        temperature[:] = 0.0
+        result = cvs.estimate(model, [], n=50, seed=9, comm=MPI.COMM_SELF)
+        return any("draw is repeated" in warning for warning in result.warnings)
+
+    law = [stats.norm(5, 1)]
+    assert warns(cvs.FunctionModel(heat, law))
+    assert warns(Furnace(1))
+    assert not warns(cvs.FunctionModel(lambda x: heat(x, starts_cold=True), law))
+    calls.clear()
+    assert not warns(cvs.FunctionModel(lambda x: calls.append(len(x)) or x[:, 0], law))
+    assert sum(calls) == 50
+
+
+def test_a_function_that_goes_on_from_its_last_time_step_is_warned_of():
+    simulate, parts, _ = cooling_script(COMM)
+
+    def run(x):
+        return [simulate() for parts.k.value in x[:, 0]]
+
+    model = cvs.FunctionModel(run, [cvs.lognormal(1, 0.3)], comm=COMM)
+    assert any("draw is repeated" in w for w in cvs.estimate(model, [], n=12, seed=9).warnings)

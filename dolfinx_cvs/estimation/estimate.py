@@ -158,7 +158,7 @@ def estimate(
             )
             choice = automatic_controls(session, demand)
         for control in (*given, *choice.controls):
-            session.add(control)
+            session.add(control, is_control=True)
         method = _with_design(session, method, n or goal.budget)
         shared = session, method, choice, auto
         planner = ToGoal(*shared, goal) if n is None else FixedSizes(*shared, n, m)

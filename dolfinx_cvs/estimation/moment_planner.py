@@ -13,7 +13,7 @@ from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results import history
 from dolfinx_cvs.results.builder import Circumstances, Combined, build_result, for_this_rank
 from dolfinx_cvs.results.result import Result
-from dolfinx_cvs.runtime.parallel import collectively, on_root
+from dolfinx_cvs.runtime.parallel import on_root
 from dolfinx_cvs.sampling.sampler import Sampler
 from dolfinx_cvs.sampling.session import Session
 
@@ -63,8 +63,7 @@ class MomentPlanner(Planner[Result]):
         """Make the result on rank 0, share it and save it."""
         session, sampler = self.session, self.sampler
         model = session.models[self.target]
-        with collectively(session.comm):
-            review = model.review()
+        review = session.review(self.target, may_solve=not cut_short)
         solves = sampler.totals()[0][self.target]
         pairs = None if cut_short else truncation.measure(session, self.target, solves, self.budget)
 

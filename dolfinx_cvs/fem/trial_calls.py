@@ -9,11 +9,9 @@ from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import describe
 from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.models.comparison import NOTED_DRIFT, REFUSED_DRIFT
 from dolfinx_cvs.models.errors import ShapeError
 
-# Changes on repeating a draw, as shares of what the parameters do. A solver that starts from its
-# last solution stays under the first; over the second, the bias would show in a usual error bar.
-NOTED_DRIFT, REFUSED_DRIFT = 1e-4, 1e-2
 ROUNDING = 1e-9  # of the largest output, with room for a solver's own errors
 FAR_DRAW = 3.0  # standard deviations: a threshold beyond it hardly bears on the moments
 ATTEMPTS = 3  # first draws to try, since a model may rightly fail on some

@@ -13,7 +13,8 @@ from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import Snapshot, describe, is_among, values_of
 from dolfinx_cvs.fem.forms import inputs_of
 from dolfinx_cvs.fem.solvers.interface import Solver
-from dolfinx_cvs.fem.trial_calls import NOTED_DRIFT, TrialCalls
+from dolfinx_cvs.fem.trial_calls import TrialCalls
+from dolfinx_cvs.models.comparison import NOTED_DRIFT
 
 REMEDY = (
     "Its update function keeps some state. Give what passes from step to step as history=, list "

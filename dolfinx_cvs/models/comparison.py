@@ -13,6 +13,10 @@ SHARE_OF_SPREAD = 1e-3
 ROUNDING, SOLVER_ERROR = 1e-13, 1e-8
 NOISE_MARGIN = 1e3  # two noisy evaluations come this much closer than usual once in a thousand
 TIED_SHARE = 0.25  # of the draws; a response that is merely rounded repeats less often
+# Changes on repeating a draw, as shares of what the parameters do. A solver that starts from its
+# last solution stays under the first; over the second, the bias would show in a usual error bar.
+NOTED_DRIFT = 1e-4
+REFUSED_DRIFT = 1e-2
 
 
 def close(a: Any, b: Any) -> bool:

@@ -145,6 +145,13 @@ class Model(ABC):
         """Return what can be told of this model, on this rank, without evaluating it."""
         return Fingerprint(hidden_state=True)
 
+    def state_fingerprint(self) -> Fingerprint:
+        """Describe what an evaluation might change and a later one read.
+
+        If that is hidden, or changes during a run, the run repeats its first draw at the end.
+        """
+        return fingerprint_of(type(self).evaluate, vars(self) | {"comm": None})
+
     def review(self) -> Review:
         """Return what a result should say about this model. Collective on its ranks."""
         return Review()
@@ -218,6 +225,9 @@ class _OneOutput(Model):
         whole = self._model.fingerprint()
         return replace(whole, code=whole.code | {"the output's name": self._output})
 
+    def state_fingerprint(self) -> Fingerprint:
+        return self._model.state_fingerprint()
+
     def review(self) -> Review:
         return self._model.review()
 
@@ -263,6 +273,8 @@ class _Foreign(Model):
 
     def fingerprint(self) -> Fingerprint:
         return fingerprint_of(self._model)
+
+    state_fingerprint = fingerprint
 
 
 def is_model(candidate: Any) -> bool:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 from dolfinx_cvs.runtime.parallel import collectively
+from dolfinx_cvs.sampling.observations import Observer
 from dolfinx_cvs.statistics.tally import Batch
 
 log = logging.getLogger(__name__)
@@ -76,7 +77,10 @@ class Evaluator:
         layout: That of a response, once one has been seen.
     """
 
-    def __init__(self, models: Sequence[Model], policy: str, seed: int) -> None:
+    def __init__(
+        self, models: Sequence[Model], policy: str, seed: int, observers: Mapping[int, Observer]
+    ) -> None:
+        self._observers = observers
         self.models, self.seed, self.policy = models, seed, policy
         self.layout: Layout | None = None
         self._failures_in_a_row = 0
@@ -154,6 +158,8 @@ class Evaluator:
                 )
             self.layout = merged
             columns.append(response.reshape(len(theta), -1))
+            if index in self._observers:
+                self._observers[index].note(theta, columns[-1])
         return np.stack(columns, axis=-1)
 
     def _explain(self, cause: Exception, group: Group, sample: int, theta: Array) -> SampleError:

@@ -19,7 +19,7 @@ from dolfinx_cvs.inputs.arguments import check_choice, shown
 from dolfinx_cvs.inputs.designs import AnyDesign, ReplicatedDesign, stored_design
 from dolfinx_cvs.inputs.draws import DESIGNS, RandomDraws
 from dolfinx_cvs.models.agreement import check_ranks_agree
-from dolfinx_cvs.models.model import Model
+from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.runtime import launcher
 from dolfinx_cvs.runtime.clock import working_time
 from dolfinx_cvs.runtime.interrupts import Interrupts, SolveAbandoned
@@ -37,6 +37,7 @@ from dolfinx_cvs.runtime.parallel import (
 from dolfinx_cvs.runtime.progress import Progress
 from dolfinx_cvs.runtime.threads import one_blas_thread
 from dolfinx_cvs.sampling.failures import POLICIES, Evaluator
+from dolfinx_cvs.sampling.observations import Observer
 from dolfinx_cvs.sampling.sampler import Sampler
 from dolfinx_cvs.sampling.trial_solves import trial_solves
 from dolfinx_cvs.store import failed_draws, identity
@@ -141,6 +142,7 @@ class Session:
         self.models: list[Model] = []
         self.setup_seconds = 0.0
         self.warnings: list[str] = list(copies)
+        self._observers: dict[int, Observer] = {}
         self._watched: list[int] = []
         self._may_have_changed: list[int] = []
         self._rebuilt_controls: Mapping[str, Any] | None = None
@@ -175,7 +177,7 @@ class Session:
         yield
         self.setup_seconds += self.comm.bcast(working_time() - begin) * self.comm.size
 
-    def add(self, model: Model) -> None:
+    def add(self, model: Model, is_control: bool = False) -> None:
         """Check a model against the others, the other ranks' and the store's, and number it.
 
         Until the run ends, it reports a field at the nodes of the first model.
@@ -206,7 +208,21 @@ class Session:
                 if self._rebuilt_controls is None:
                     raise
                 raise StoreError(f"{error} ({LOST_CONTROLS})") from error
+        if not is_control:
+            self._observers[len(models)] = Observer(model)
         models.append(model)
+
+    def review(self, target: int, may_solve: bool) -> Review:
+        """Return what a result should say of one model, and of what the run has seen of all."""
+        with collectively(self.comm):
+            review = self.models[target].review()
+        may_solve = may_solve and not self.comm.allreduce(bool(self.interrupts.reason))
+        for index, observer in self._observers.items():
+            seen = observer.review(self.comm, may_solve)
+            level = f"on level {index}, " if len(self._observers) > 1 else ""
+            review.notes += [level + note for note in seen.notes]
+            review.warnings += seen.warnings
+        return review
 
     def load_arrays(self, name: str) -> dict[str, Array] | None:
         """Return costly set-up that the store has kept, if any."""
@@ -236,7 +252,7 @@ class Session:
     def resume(self, order: int, folds: int, limits: Mapping[Group, int] | None = None) -> Sampler:
         """Return a sampler with the saved draws below ``limits``, by default of all models."""
         check_same(self.comm, moments=order, folds=folds)
-        evaluator = Evaluator(self.models, self._options.on_failure, self.seed)
+        evaluator = Evaluator(self.models, self._options.on_failure, self.seed, self._observers)
         sampler = Sampler(
             evaluator,
             self.comm,

@@ -103,8 +103,7 @@ class Stages(Planner[R]):
     def deliver(self, failure: str | None, cut_short: bool = False) -> R:
         """Make the result on rank 0, share it and save it."""
         session, model = self.session, self.session.models[0]
-        with collectively(session.comm):
-            review = model.review()
+        review = session.review(0, may_solve=not cut_short)
         review.notes[:0] = self._notes
         review.warnings += session.warnings + [remarks.TRUNCATED] * bool(model.untruncated())
         result, point = on_root(session.comm, lambda: self._result(failure, cut_short, review))

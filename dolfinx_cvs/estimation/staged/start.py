@@ -86,7 +86,7 @@ def run_stages(
             )
             choice = automatic_controls(session, demand)
         for control in (*given, *choice.controls[:1]):
-            session.add(control)
+            session.add(control, is_control=True)
         usable = _usable(session)
         return run(Stages(session, quantity, goal, usable, choice))
 
