@@ -120,3 +120,13 @@ def test_whatever_catches_every_exception_raises_it_again_or_says_why(package):
             if ast.unparse(node.type) in ("Exception", "BaseException"):
                 raises = isinstance(node.body[-1], ast.Raise)
                 assert raises or "#" in line, place
+
+
+def test_private_members_of_dolfinx_and_ufl_are_used_in_one_module():
+    users = {
+        place.partition(":")[0]
+        for package in DEPTH
+        for node, place, _ in nodes(package)
+        if isinstance(node, ast.Attribute) and node.attr.startswith(("_cpp_", "_ufl_"))
+    }
+    assert users == {"fem/compat.py"}

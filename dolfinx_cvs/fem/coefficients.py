@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cvs._typing import Array, Comm
+from dolfinx_cvs.fem.compat import is_part_of
 from dolfinx_cvs.inputs.arguments import is_list, shown
 
 
@@ -63,12 +64,6 @@ def describe(coefficient: Any) -> str:
     kind = "mixed" if element.is_mixed else f"degree {element.degree}"
     shape = f", shape {coefficient.ufl_shape}" * bool(coefficient.ufl_shape)
     return f"an unnamed Function ({kind}{shape})"
-
-
-def is_part_of(candidate: Any, u: Any) -> bool:
-    """Tell whether two Functions share their values, as ``u.sub(0)`` and ``u`` do."""
-    are_functions = isinstance(candidate, fem.Function) and isinstance(u, fem.Function)
-    return are_functions and candidate._cpp_object.x is u._cpp_object.x
 
 
 def is_among(coefficient: Any, others: Iterable[Any]) -> bool:

@@ -10,7 +10,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 from ufl.algorithms.apply_integral_scaling import compute_integrand_scaling_factor
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
-from dolfinx_cvs.fem.coefficients import is_part_of
+from dolfinx_cvs.fem.compat import is_part_of
 from dolfinx_cvs.fem.components import stored_components
 
 

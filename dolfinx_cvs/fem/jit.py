@@ -29,6 +29,7 @@ from dolfinx.mesh import EntityMap
 from ffcx.naming import compute_signature
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.compat import is_same
 from dolfinx_cvs.fem.forms import other_meshes
 from dolfinx_cvs.fem.meshes import mesh_comm
 from dolfinx_cvs.inputs.arguments import is_list, shown
@@ -66,12 +67,11 @@ class Compiler:
     def maps(self, mesh: Any) -> bool:
         """Tell whether an entity map leads to or from a mesh."""
         ends = (end for m in self.entity_maps or () for end in (m.topology, m.sub_topology))
-        return any(end._cpp_object is mesh.topology._cpp_object for end in ends)
+        return any(is_same(end, mesh.topology) for end in ends)
 
     def is_submesh(self, mesh: Any) -> bool:
         """Tell whether an entity map leads from a mesh to its parent."""
-        topologies = (m.sub_topology._cpp_object for m in self.entity_maps or ())
-        return any(topology is mesh.topology._cpp_object for topology in topologies)
+        return any(is_same(m.sub_topology, mesh.topology) for m in self.entity_maps or ())
 
     def form(self, form: ufl.Form) -> fem.Form:
         """Compile a form whose integrals are all over one mesh."""
@@ -107,8 +107,7 @@ class Compiler:
     def _covers(self, parent: Any, mesh: Any) -> bool:
         """Tell whether a mesh is made of cells of a compiled one."""
         return parent.topology.dim == mesh.topology.dim and any(
-            m.topology._cpp_object is parent.topology
-            and m.sub_topology._cpp_object is mesh.topology._cpp_object
+            is_same(m.topology, parent.topology) and is_same(m.sub_topology, mesh.topology)
             for m in self.entity_maps or ()
         )
 

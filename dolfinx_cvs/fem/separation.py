@@ -18,6 +18,7 @@ from ufl import classes as nodes
 from ufl.algorithms import extract_type
 
 from dolfinx_cvs.fem.coefficients import is_among, values_of
+from dolfinx_cvs.fem.compat import with_operands
 from dolfinx_cvs.fem.components import first_equal_components
 from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.inputs.features import ONE, OPERATIONS, Feature, variables_in
@@ -148,7 +149,7 @@ class _Splitter:
             return self.split(first)
         if isinstance(node, LINEAR_IN_FIRST_OPERAND):
             parts = self.split(first).items()
-            return _summed((f, node._ufl_expr_reconstruct_(e, *others)) for f, e in parts)
+            return _summed((f, with_operands(node, e, *others)) for f, e in parts)
         if isinstance(node, nodes.Restricted):
             side: Feature = ((("side", node.side()), 1),)
             return {

@@ -16,7 +16,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem import forms
 from dolfinx_cvs.fem.assembly import LocalForm
-from dolfinx_cvs.fem.coefficients import is_part_of
+from dolfinx_cvs.fem.compat import is_part_of
 from dolfinx_cvs.fem.components import is_view
 from dolfinx_cvs.fem.jit import Compiler
 from dolfinx_cvs.fem.meshes import owned_size

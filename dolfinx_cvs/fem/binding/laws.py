@@ -9,7 +9,8 @@ import numpy as np
 from dolfinx import fem
 
 from dolfinx_cvs.fem.binding.regions import Region
-from dolfinx_cvs.fem.coefficients import component_count, describe, is_part_of
+from dolfinx_cvs.fem.coefficients import component_count, describe
+from dolfinx_cvs.fem.compat import is_part_of
 from dolfinx_cvs.fem.components import (
     components_of_part,
     first_equal_components,

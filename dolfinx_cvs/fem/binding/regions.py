@@ -10,6 +10,7 @@ from dolfinx import la
 from dolfinx import mesh as meshing
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem.compat import cpp_object, is_same
 from dolfinx_cvs.fem.meshes import cell_counts, mesh_comm
 from dolfinx_cvs.inputs.arguments import check_numbers, shown
 from dolfinx_cvs.runtime.parallel import collectively
@@ -115,7 +116,7 @@ def entities_of(
 
 
 def _tagged(mesh: Any, tags: meshing.MeshTags, tag: Any, what: str) -> Entities:
-    if tags._cpp_object.topology is not mesh.topology._cpp_object:
+    if not is_same(cpp_object(tags).topology, mesh.topology):
         raise ValueError(f"the tags of {what} belong to another mesh")
     comm, topology = mesh_comm(mesh), mesh.topology
     present = np.unique(np.concatenate(comm.allgather(np.unique(tags.values))))

@@ -8,6 +8,7 @@ from dolfinx import fem
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.coefficients import describe, is_among, values_of
+from dolfinx_cvs.fem.compat import cpp_object
 from dolfinx_cvs.fem.forms import inputs_of
 from dolfinx_cvs.fem.solvers.new_values import NewValues
 from dolfinx_cvs.fem.unknowns import Unknowns
@@ -41,7 +42,7 @@ class Constraints:
         self.bcs, self._unknowns = list(() if bcs is None else bcs), unknowns
         self.fixed = np.zeros(len(unknowns.values), dtype=bool)
         self._by_part: list[list[fem.DirichletBC]] = [[] for _ in unknowns.parts]
-        spaces = [part.function_space._cpp_object for part in unknowns.parts]
+        spaces = [cpp_object(part.function_space) for part in unknowns.parts]
         for bc in self.bcs:
             if not isinstance(bc, fem.DirichletBC):
                 raise TypeError(f"bcs must be a list of DirichletBC, and holds {shown(bc)}")
@@ -80,7 +81,7 @@ class Constraints:
 
     def holds(self, coefficient: Any) -> bool:
         """Tell whether a coefficient is the value of a condition."""
-        return is_among(coefficient._cpp_object, self.value_holders)
+        return is_among(cpp_object(coefficient), self.value_holders)
 
     def computes_from(self, coefficient: Any) -> bool:
         """Tell whether a coefficient stands in the expression of a value."""
@@ -92,7 +93,7 @@ class Constraints:
 
     def value_holders_besides(self, coefficients: Sequence[Any]) -> list[Any]:
         """Return the holders of values that are none of some coefficients, compiled or not."""
-        compiled = [getattr(c, "_cpp_object", c) for c in coefficients]
+        compiled = list(map(cpp_object, coefficients))
         return [holder for holder in self.value_holders if not is_among(holder, compiled)]
 
     def sources(self, coefficient: Any) -> tuple[Array, Array]:
