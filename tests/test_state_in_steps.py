@@ -85,6 +85,23 @@ def test_a_history_that_nothing_feeds_is_warned_of():
             model_of(pieces, history={parts.old: new})
         )
     assert not warnings_of(model_of(pieces))
+    assert "no step passes anything" in warnings_of(model_of(pieces, history=None))
+
+
+def test_an_output_of_what_update_makes_of_the_solution_is_warned_of():
+    pieces, parts, _, _ = rod()
+    pieces.u.interpolate(parts.old)
+    dose = fem.Function(pieces.u.function_space, name="dose")
+
+    def update():
+        dose.x.array[:] += pieces.u.x.array
+        parts.old.x.array[:] = pieces.u.x.array
+
+    given = {"history": None, "update": update}
+    late = model_of(pieces, output=middle(dose), **given)
+    assert "'dose', which update computes before each step" in warnings_of(late)
+    assert not warnings_of(model_of(pieces, output=middle(dose), read_history="old", **given))
+    assert not warnings_of(model_of(pieces, output=middle(pieces.u - parts.old), **given))
 
 
 def test_what_update_writes_starts_afresh_in_every_sample():

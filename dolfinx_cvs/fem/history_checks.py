@@ -1,4 +1,4 @@
-"""Warnings about a history whose meaning is in doubt, found from the forms alone."""
+"""Warnings about a history whose meaning is in doubt."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -37,21 +37,48 @@ def read_in_doubt(sources: Iterable[Any], stepping: Stepping, unknowns: Unknowns
     They do if an earlier solution stands in one sum with the present one, as in a difference
     quotient, or if they hold the very expression of a new value.
     """
-    search = _Search(stepping, unknowns)
-    for source in sources:
-        is_form = isinstance(source, ufl.Form)
-        for term in [i.integrand() for i in source.integrals()] if is_form else [source]:
-            search.close(term)
-    if not search.in_doubt:
+    copies: list[Any] = []
+    for _ in stepping.history:  # u_older takes u_old, which takes u
+        copies = [
+            old
+            for old, new in zip(stepping.history, stepping.new_values)
+            if unknowns.includes(new) or is_among(new, copies)
+        ]
+    if not (
+        names := _Search(unknowns, stepping.history, copies, stepping.new_values).names(sources)
+    ):
         return []
-    names = " and ".join(
-        describe(old) for old in stepping.history if is_among(old, search.in_doubt)
-    )
     return [
         f"an output reads the history, {names}, as it was before the step, and so one step behind "
         "the solution. For its value after the step, as your own loop would leave it, pass "
         "read_history='new'. If the earlier value is meant, pass read_history='old'"
     ]
+
+
+def lagging_behind(
+    sources: Iterable[Any], lagging: list[Any], copies: list[Any], unknowns: Unknowns
+) -> list[str]:
+    """Warn likewise of outputs that read what ``update`` makes of the solution before a step."""
+    if not (names := _Search(unknowns, lagging, copies).names(sources)):
+        return []
+    return [
+        f"an output reads {names}, which update computes before each step, and so from the "
+        "solution of the step before. For the present one, write a UFL expression of u, or use "
+        "history with read_history='new'. If the earlier value is meant, pass read_history='old'"
+    ]
+
+
+def never_passed_on(stepping: Stepping, held_fixed: list[Any], unknowns: Unknowns) -> list[str]:
+    """Warn of a linear time loop whose last step alone is read, and owes nothing to the others."""
+    if len(stepping.steps) == 1 or stepping.history or stepping.has_update:
+        return []
+    elements = [part.ufl_element() for part in unknowns.parts]
+    return [
+        f"no step passes anything to the next, and {describe(function)} is the same in all of "
+        "them. If it is the solution of the step before, give history={old: u}"
+        for function in held_fixed
+        if isinstance(function, fem.Function) and function.ufl_element() in elements
+    ][:1]
 
 
 def never_updated(stepping: Stepping, held_fixed: list[Any], forms: list[ufl.Form]) -> list[str]:
@@ -73,28 +100,39 @@ def never_updated(stepping: Stepping, held_fixed: list[Any], forms: list[ufl.For
 
 
 class _Search:
-    """Finds the history Functions that an expression holds apart from the solution."""
+    """Finds the history Functions that an expression holds apart from the solution.
 
-    def __init__(self, stepping: Stepping, unknowns: Unknowns) -> None:
-        self._history, self._unknowns = stepping.history, unknowns
-        self._new_values = {new for new in stepping.new_values if not isinstance(new, fem.Function)}
-        self._earlier_solutions: list[Any] = []
-        for _ in stepping.history:  # u_older takes u_old, which takes u
-            self._earlier_solutions = [
-                old
-                for old, new in zip(stepping.history, stepping.new_values)
-                if unknowns.includes(new) or is_among(new, self._earlier_solutions)
-            ]
+    Args:
+        unknowns: The solution.
+        history: Functions that are a step behind it.
+        copies: Those of them that are earlier solutions.
+        new_values: Expressions of them that are not behind.
+    """
+
+    def __init__(
+        self,
+        unknowns: Unknowns,
+        history: list[Any],
+        copies: list[Any],
+        new_values: Iterable[Any] = (),
+    ) -> None:
+        self._unknowns, self._history, self._copies = unknowns, history, copies
+        self._new_values = {new for new in new_values if not isinstance(new, fem.Function)}
         self._known: dict[Any, tuple[bool, list[Any]]] = {}
-        self.in_doubt: list[Any] = []
+        self._in_doubt: list[Any] = []
 
-    def close(self, node: Any) -> bool:
-        """Judge a whole linear combination, and tell whether it changes from step to step."""
+    def names(self, sources: Iterable[Any]) -> str:
+        """Name those that some forms or expressions hold so."""
+        for source in sources if self._history else ():
+            is_form = isinstance(source, ufl.Form)
+            for term in [i.integrand() for i in source.integrals()] if is_form else [source]:
+                self._judge(term)
+        return " and ".join(describe(old) for old in self._history if is_among(old, self._in_doubt))
+
+    def _judge(self, node: Any) -> None:
+        """Judge a whole linear combination."""
         has_solution, history = self._terms(node)
-        self.in_doubt += [
-            old for old in history if not (has_solution and is_among(old, self._earlier_solutions))
-        ]
-        return has_solution or bool(history)
+        self._in_doubt += [h for h in history if not (has_solution and is_among(h, self._copies))]
 
     def _terms(self, node: Any) -> tuple[bool, list[Any]]:
         """Return whether the solution is a term of a linear combination, and which history is."""
@@ -105,7 +143,7 @@ class _Search:
     def _found(self, node: Any) -> tuple[bool, list[Any]]:
         if self._unknowns.includes(node) or node in self._new_values:
             return True, []
-        if isinstance(node, fem.Function):
+        if isinstance(node, fem.Function | fem.Constant):
             return False, [old for old in self._history if is_among(node, [old])]
         terms = [self._terms(operand) for operand in node.ufl_operands]
         changing = [i for i, (has_solution, history) in enumerate(terms) if has_solution or history]
@@ -117,5 +155,5 @@ class _Search:
             history = {id(old): old for _, found in terms for old in found}
             return any(has_solution for has_solution, _ in terms), list(history.values())
         for operand in node.ufl_operands:
-            self.close(operand)
+            self._judge(operand)
         return False, []

@@ -14,6 +14,7 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
+from dolfinx_cvs.fem import history_checks
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.bound_model import BoundModel
 from dolfinx_cvs.fem.coefficients import (
@@ -26,7 +27,6 @@ from dolfinx_cvs.fem.coefficients import (
 )
 from dolfinx_cvs.fem.derivatives import FormDerivatives
 from dolfinx_cvs.fem.forms import has_branches, inputs_of, signature_of
-from dolfinx_cvs.fem.history_checks import never_updated, read_in_doubt
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
 from dolfinx_cvs.fem.update_checks import UpdateFindings, check_update
@@ -269,13 +269,23 @@ class FiniteElementModel(BoundModel, Differentiable):
         stepping.update.watch(candidates, [] if solver.iterates else solver.unknowns.parts, check)
 
     def _warnings_about_state(self) -> list[str]:
-        solver, stepping, findings = self._solver, self._solver.stepping, self._findings
-        warnings = read_in_doubt(self._outputs.sources_of_unstated, stepping, solver.unknowns)
-        warnings += never_updated(stepping, self._held_fixed(), solver.forms)
-        if findings is not None and findings.overwritten is not None:
-            read = [c for c in stepping.update.written() if not is_among(c, findings.overwritten)]
+        solver, stepping, unknowns = self._solver, self._solver.stepping, self._solver.unknowns
+        outputs, found, fixed = (
+            self._outputs,
+            self._findings or UpdateFindings(),
+            self._held_fixed(),
+        )
+        warnings = history_checks.read_in_doubt(outputs.sources_that_read(None), stepping, unknowns)
+        warnings += history_checks.lagging_behind(
+            outputs.sources_that_read(None, "new"), found.lagging, found.copies, unknowns
+        )
+        warnings += history_checks.never_updated(stepping, fixed, solver.forms)
+        if not (solver.iterates or outputs.needs_all_steps):
+            warnings += history_checks.never_passed_on(stepping, fixed, unknowns)
+        if found.overwritten is not None:
+            read = [c for c in stepping.update.written() if not is_among(c, found.overwritten)]
             warnings += stepping.update.starting_values.warnings(among=read)
-        return warnings + (findings.warnings if findings else [])
+        return warnings + found.warnings
 
     def _parameters_reach_solution(self) -> bool:
         solver, inputs = self._solver, inputs_of(self._equations())

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 from mpi4py import MPI
@@ -30,10 +31,14 @@ class UpdateFindings:
         warnings: What a result should say.
         overwritten: What a sample writes to before it reads it, so that no first value matters.
             ``None`` if that is not known.
+        lagging: What is computed from the solution of the step before.
+        copies: Those of them that are that solution.
     """
 
     warnings: list[str] = field(default_factory=list)
     overwritten: list[Any] | None = None
+    lagging: list[Any] = field(default_factory=list)
+    copies: list[Any] = field(default_factory=list)
 
 
 def check_update(
@@ -49,7 +54,11 @@ def check_update(
         return UpdateFindings()
     findings = UpdateFindings(calls.repeat([calls.attempt(calls.other)], name, REMEDY))
     state = _State(solver, binding, calls.theta)
-    findings.warnings += state.while_iterating() if solver.iterates else state.before_steps()
+    if solver.iterates:
+        findings.warnings += state.while_iterating()
+    else:
+        findings.lagging, findings.copies = state.made_of_solution()
+        findings.warnings += state.before_steps(findings.copies)
     findings.overwritten = [c for c in state.written if not is_among(c, state.carried)]
     return findings
 
@@ -64,18 +73,22 @@ class _State:
         self._others = [c for c in self.written if not solver.unknowns.includes(c)]
         self._at_end = Snapshot.of([*self.written, *self._parts, *self._stepping.state()])
         ends = [Snapshot.of([item]) for item in self.written]
-        clean = self._first_step()
+        self._clean = self._first_step()
         self.carried = [
             item
             for item, end in zip(self.written, ends)
-            if any(map(self._differ, self._first_step(end), clean))
+            if any(map(self._differ, self._first_step(end), self._clean))
         ]
 
-    def before_steps(self) -> list[str]:
-        """Return the warnings about a function that is called once before each step."""
+    def made_of_solution(self) -> tuple[list[Any], list[Any]]:
+        """Return what the call before a step computes from the solution, and what it copies."""
         self._at_end.restore()
-        self._first_step(Snapshot.of(self._parts))
-        copies = self._copies_of_solution()
+        values = self._first_step(Snapshot.of(self._parts))
+        differs = map(self._differ, values, self._clean)
+        return list(compress(self._others, differs)), self._copies_of_solution()
+
+    def before_steps(self, copies: list[Any]) -> list[str]:
+        """Return the warnings about a function that is called once before each step."""
         self._solver.reset()
         warnings = [
             f"update copies u into {describe(old)} before the first step too, which overwrites "

@@ -82,11 +82,10 @@ class Outputs:
         """The names of the outputs that read the history of after the step."""
         return [name for name, which in self._history_read.items() if which == "new"]
 
-    @property
-    def sources_of_unstated(self) -> list[Any]:
-        """The sources of the outputs for which the user has not said which history they read."""
-        unstated = (entry for name, entry in self._own.items() if name not in self._history_read)
-        return [source for entry in unstated for r in _listed(entry) for source in r.sources]
+    def sources_that_read(self, *choices: str | None) -> list[Any]:
+        """Return the sources of the outputs with some choices of history; ``None`` is no choice."""
+        chosen = (own for name, own in self._own.items() if self._history_read.get(name) in choices)
+        return [source for entry in chosen for r in _listed(entry) for source in r.sources]
 
     @property
     def readings(self) -> list[Reading]:
