@@ -38,17 +38,17 @@ def test_failed_draws_are_solved_again_only_after_a_change(tmp_path):
         return np.where(x[:, 0] > 1, np.nan, x[:, 0])
 
     model = cvs.FunctionModel(f, [NORMAL], batch_size=1)
-    options = {"n": 100, "seed": 2, "store": tmp_path}
+    options = {"n": 400, "seed": 2, "store": tmp_path}
     first = cvs.estimate(model, on_failure="skip", **options)
     assert numbers(cvs.estimate(model, on_failure="skip", **options)) == pytest.approx(
         numbers(first)
     )
-    assert len(calls) == 100
+    assert len(calls) == 400
     with pytest.raises(cvs.SampleError):
         cvs.estimate(model, **options)
     again = cvs.estimate(model, on_failure="skip", **options)
     assert numbers(again) == pytest.approx(numbers(first))
-    assert min(calls[100:]) > 1 and len(calls) == 101 + first.failures["skipped"]
+    assert min(calls[400:]) > 1 and len(calls) == 401 + first.failures["skipped"]
 
 
 @pytest.mark.parametrize("driver", ["plain", "weighted", "multilevel", "failure"])

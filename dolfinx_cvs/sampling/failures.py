@@ -83,9 +83,18 @@ class Evaluator:
         self._remote_total = 0.0
 
     def __call__(
-        self, group: Group, team: Comm, start: int, theta: Array, weights: Array | None
+        self,
+        group: Group,
+        team: Comm,
+        start: int,
+        theta: Array,
+        weights: Array | None,
+        is_gap: bool,
     ) -> tuple[Batch | None, BaseException | None]:
-        """Return the draws that were dealt with, and the error that stopped the others."""
+        """Return the draws that were dealt with, and the error that stopped the others.
+
+        The draws that fill a gap may be just those that have failed before, and so make no row.
+        """
         seconds = np.zeros(len(group))
         pieces: list[Array | None] = []
         retried = 0
@@ -111,7 +120,7 @@ class Evaluator:
                 elif self._may_go_on(cause, None if weights is None else weights[first]):
                     fate = "counted" if self.policy == "count" else "skipped"
                     log.info("sample %d failed, and is %s: %s", start + first, fate, repr(cause))
-                    self._failures_in_a_row += 1
+                    self._failures_in_a_row += 0 if is_gap else 1
                     pieces.append(None)
                 else:
                     error = self._explain(cause, group, start + first, theta[first:last])

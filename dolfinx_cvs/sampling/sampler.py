@@ -296,7 +296,8 @@ class Sampler:
             # From one rank, so that all of a team agree on which failures to skip.
             weights = team.bcast(self._design.weights(group, draws.start, theta))
         drawing = time.perf_counter() - begin
-        batch, error = self._evaluator(group, team, draws.start, theta, weights)
+        is_gap = draws.start < self.done[group].end
+        batch, error = self._evaluator(group, team, draws.start, theta, weights, is_gap)
         if isinstance(error, SolveAbandoned):
             outcome.interruption, outcome.has_abandoned, error = str(error), True, None
         outcome.error = outcome.error or error

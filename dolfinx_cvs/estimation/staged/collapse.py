@@ -47,7 +47,8 @@ class Limits:
     def collapsed(self, cheap: Array) -> Array:
         """Return responses beyond all thresholds, as far as the cheap ones fall short of them."""
         mirrored = 2 * self.furthest - self.score(cheap)
-        return self.raised(cheap, np.maximum(mirrored, np.nextafter(self.furthest, np.inf)))
+        step = max(np.spacing(abs(self.furthest)), np.finfo(float).tiny)
+        return self.raised(cheap, np.maximum(mirrored, self.furthest + step))
 
 
 @dataclass(frozen=True)

@@ -115,7 +115,9 @@ def failure_probability(
         raise TypeError("failure_probability takes either a model or a result")
     subject = model if result is None else result
     if is_model(subject):
-        options = RunOptions(world(comm), seed, store, max_time, on_failure, progress, None, True)
+        options = RunOptions(
+            world(comm), seed, store, max_time, on_failure, progress, None, may_count=True
+        )
         precision = rtol, atol, budget
         return run_stages(lambda _: Failure(threshold, side), subject, controls, precision, options)
     if not isinstance(subject, Result):
@@ -285,6 +287,8 @@ class Failure(TailQuantity[SampledFailureProbability]):
         sign = float(self._signs[output])
         nearest = sign * float(self._limits[output])
         furthest = nearest if self._is_series else max(t.threshold for t in self.targets)
+        if max(abs(nearest), abs(furthest)) >= LARGEST:
+            raise ValueError(f"with on_failure='count', a threshold must be under {LARGEST:g}")
         return Limits(output, sign, nearest, furthest)
 
     def _beyond_reach(self, scores: Array, mark: float) -> str:
