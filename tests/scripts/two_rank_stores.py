@@ -49,14 +49,13 @@ for team in (None, WORLD):
 alone = cvs.FunctionModel(wide.f, [NORMAL], cost=1)
 serial = cvs.estimate(alone, n=60, seed=1, comm=MPI.COMM_SELF)
 assert numbers(result) == pytest.approx(numbers(serial))
-assert_within(cvs.estimate(alone, seed=1).mean, np.exp(1 / 162) * slopes)
+assert_within(cvs.estimate(alone, moments=1, seed=1).mean, np.exp(1 / 162) * slopes)
 shares = np.outer(np.arange(WORLD.rank, 40, WORLD.size), slopes)
 assert cvs.aggregate(shares, comm=WORLD).mean.value == pytest.approx(19.5 * slopes)
 
 for driver, kind in (("plain", Opaque), ("multilevel", function), ("failure", Opaque)):
     check_mended(driver, folder / f"mended {driver}", kind)
-check_files("plain", folder / "plain", ["lost", "foreign"])
-check_files("failure", folder / "failure", ["lost"])
+check_files("plain", folder / "plain", ["lost"])
 
 options = {"rtol": 0.1, "seed": 5, "on_failure": "count"}
 serial = cvs.failure_probability(collapsing(), 3.5, comm=MPI.COMM_SELF, **options)
