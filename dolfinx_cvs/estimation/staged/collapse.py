@@ -73,9 +73,10 @@ class _Lift:
 
 @dataclass(frozen=True)
 class WithCollapse(CheapModel):
-    """A cheap model with a classifier of the failed solves."""
+    """A cheap model with a classifier of the failed solves, whose draws are ``failed``."""
 
     lift: _Lift = field(kw_only=True)
+    failed: Array = field(kw_only=True)
 
     def _block(self, theta: Array) -> Array:
         responses = super()._block(theta)
@@ -117,7 +118,9 @@ def with_collapses(
     targets = np.where(has_failed, np.maximum(left_out, 0.0) + 1, np.minimum(left_out, 0.0) - 1)
     stakes = np.concatenate([solves.stakes, failed.stakes])
     return (
-        WithCollapse(cheap.base, cheap.surrogate, lift(predicted, left_out), lift=lift),
+        WithCollapse(
+            cheap.base, cheap.surrogate, lift(predicted, left_out), lift=lift, failed=failed.theta
+        ),
         Solves(theta, lift(true, targets), exploring, stakes),
     )
 

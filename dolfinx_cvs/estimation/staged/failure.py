@@ -212,10 +212,10 @@ class Failure(TailQuantity[SampledFailureProbability]):
         return with_collapses(cheap, solves, failed, self._collapse_limits)
 
     def begin(self, setting: Setting) -> Stage:
-        """Note whether the answer rests on a classifier."""
+        """Note the failed draws of any classifier that the answer rests on."""
         stage = super().begin(setting)
         if isinstance(setting.cheap, WithCollapse):
-            stage.integrals["classified"] = np.array(True)
+            stage.integrals["classified"] = setting.cheap.failed[: self.smallest]
         return stage
 
     def negligible_share(self, answer: Answer) -> float:
@@ -252,7 +252,11 @@ class Failure(TailQuantity[SampledFailureProbability]):
             dead_end = self._beyond_reach(scores, marks[is_beyond_reach].min())
         share = tail.from_integration / nonzero(tail.error**2)
         answer = Answer(value, tail.error, allowed, share, dead_end=dead_end)
-        return self.examined(answer, found, marks, placed, integrals["units"])
+        answer = self.examined(answer, found, marks, placed, integrals["units"])
+        if 0 < len(failed := integrals.get("classified", placed.theta[:0])) < self.smallest:
+            # So few do not tell where the collapses begin, so the next stage looks around them.
+            return replace(answer, suspects=np.vstack([failed, *answer.suspects]))
+        return answer
 
     def result(self, answer: Answer | None, report: dict[str, Any]) -> SampledFailureProbability:
         """Add the reliability index."""
