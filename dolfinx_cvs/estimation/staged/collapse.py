@@ -47,7 +47,8 @@ class Limits:
     def collapsed(self, cheap: Array) -> Array:
         """Return responses beyond all thresholds, as far as the cheap ones fall short of them."""
         mirrored = 2 * self.furthest - self.score(cheap)
-        return self.raised(cheap, np.maximum(mirrored, np.nextafter(self.furthest, np.inf)))
+        step = max(np.spacing(abs(self.furthest)), np.finfo(float).tiny)
+        return self.raised(cheap, np.maximum(mirrored, self.furthest + step))
 
 
 @dataclass(frozen=True)
@@ -72,9 +73,10 @@ class _Lift:
 
 @dataclass(frozen=True)
 class WithCollapse(CheapModel):
-    """A cheap model with a classifier of the failed solves."""
+    """A cheap model with a classifier of the failed solves, whose draws are ``failed``."""
 
     lift: _Lift = field(kw_only=True)
+    failed: Array = field(kw_only=True)
 
     def _block(self, theta: Array) -> Array:
         responses = super()._block(theta)
@@ -116,7 +118,9 @@ def with_collapses(
     targets = np.where(has_failed, np.maximum(left_out, 0.0) + 1, np.minimum(left_out, 0.0) - 1)
     stakes = np.concatenate([solves.stakes, failed.stakes])
     return (
-        WithCollapse(cheap.base, cheap.surrogate, lift(predicted, left_out), lift=lift),
+        WithCollapse(
+            cheap.base, cheap.surrogate, lift(predicted, left_out), lift=lift, failed=failed.theta
+        ),
         Solves(theta, lift(true, targets), exploring, stakes),
     )
 

@@ -115,7 +115,9 @@ def failure_probability(
         raise TypeError("failure_probability takes either a model or a result")
     subject = model if result is None else result
     if is_model(subject):
-        options = RunOptions(world(comm), seed, store, max_time, on_failure, progress, None, True)
+        options = RunOptions(
+            world(comm), seed, store, max_time, on_failure, progress, None, may_count=True
+        )
         precision = rtol, atol, budget
         return run_stages(lambda _: Failure(threshold, side), subject, controls, precision, options)
     if not isinstance(subject, Result):
@@ -210,10 +212,10 @@ class Failure(TailQuantity[SampledFailureProbability]):
         return with_collapses(cheap, solves, failed, self._collapse_limits)
 
     def begin(self, setting: Setting) -> Stage:
-        """Note whether the answer rests on a classifier."""
+        """Note the failed draws of any classifier that the answer rests on."""
         stage = super().begin(setting)
         if isinstance(setting.cheap, WithCollapse):
-            stage.integrals["classified"] = np.array(True)
+            stage.integrals["classified"] = setting.cheap.failed[: self.smallest]
         return stage
 
     def negligible_share(self, answer: Answer) -> float:
@@ -250,7 +252,11 @@ class Failure(TailQuantity[SampledFailureProbability]):
             dead_end = self._beyond_reach(scores, marks[is_beyond_reach].min())
         share = tail.from_integration / nonzero(tail.error**2)
         answer = Answer(value, tail.error, allowed, share, dead_end=dead_end)
-        return self.examined(answer, found, marks, placed, integrals["units"])
+        answer = self.examined(answer, found, marks, placed, integrals["units"])
+        if 0 < len(failed := integrals.get("classified", placed.theta[:0])) < self.smallest:
+            # So few do not tell where the collapses begin, so the next stage looks around them.
+            return replace(answer, suspects=np.vstack([failed, *answer.suspects]))
+        return answer
 
     def result(self, answer: Answer | None, report: dict[str, Any]) -> SampledFailureProbability:
         """Add the reliability index."""
@@ -285,6 +291,8 @@ class Failure(TailQuantity[SampledFailureProbability]):
         sign = float(self._signs[output])
         nearest = sign * float(self._limits[output])
         furthest = nearest if self._is_series else max(t.threshold for t in self.targets)
+        if max(abs(nearest), abs(furthest)) >= LARGEST:
+            raise ValueError(f"with on_failure='count', a threshold must be under {LARGEST:g}")
         return Limits(output, sign, nearest, furthest)
 
     def _beyond_reach(self, scores: Array, mark: float) -> str:
