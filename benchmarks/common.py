@@ -8,11 +8,12 @@ from dolfinx.fem.petsc import LinearProblem
 import dolfinx_cvs as cvs
 
 PROBLEMS = {
-    "sheet pile, L = 10 m": cvs.problems.sheet_pile,
-    "sheet pile, L = 2.5 m": lambda: cvs.problems.sheet_pile(2.5),
+    "Sheet pile, L = 10 m": cvs.problems.sheet_pile,
+    "Sheet pile, L = 2.5 m": lambda: cvs.problems.sheet_pile(2.5),
     "Winkler plate": cvs.problems.winkler_plate,
-    "dam, CoV 120%": cvs.problems.dam,
+    "Dam, CoV 120%": cvs.problems.dam,
 }
+MUMPS = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 MOMENTS = ("mean", "variance", "third_moment", "fourth_moment")
 
 
@@ -21,16 +22,11 @@ class Baseline:
 
     def __init__(self, model, factorisation="lu"):
         self.model = model
-        options = {
-            "ksp_type": "preonly",
-            "pc_type": factorisation,
-            "pc_factor_mat_solver_type": "mumps",
-        }
         self.problem = LinearProblem(
             *model._solver.forms,
             bcs=model._solver.constraints.on_whole_space(),
             u=model.u,
-            petsc_options=options,
+            petsc_options=MUMPS | {"pc_type": factorisation},
             petsc_options_prefix=f"baseline_{factorisation}_",
         )
         self(np.zeros((1, model.dimension)))  # the symbolic factorisation is not timed
@@ -52,7 +48,8 @@ def seconds_per_sample(model, dimension, count, seed=0):
 
 
 def chosen(cases, arguments):
-    return {name: case for name, case in cases.items() if arguments.only in name}.items()
+    part = arguments.only.lower()
+    return {name: case for name, case in cases.items() if part in name.lower()}.items()
 
 
 def estimates(results, order=3):
@@ -66,8 +63,22 @@ def header(*columns):
     row(*["---"] * len(columns))
 
 
+def table_line(cells):
+    return "| " + " | ".join(map(str, cells)) + " |"
+
+
 def row(*cells):
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+    print(table_line(cells), flush=True)
+
+
+def tabulated(columns, comparisons):
+    """Print each comparison's ``cells()`` as soon as it is made, and return the comparisons."""
+    header(*columns)
+    made = []
+    for comparison in comparisons:
+        row(*comparison.cells())
+        made.append(comparison)
+    return made
 
 
 def listed(values, layout):
@@ -76,6 +87,7 @@ def listed(values, layout):
 
 def gains(values):
     """List ratios to two digits; a dash stands for a method that does not apply."""
+    values = np.atleast_1d(values)
     if np.isnan(values).any():
         return "-"
     return " / ".join(f"{float(f'{value:.2g}'):,.13g}" for value in values)

@@ -1,17 +1,20 @@
-"""What an engineer would use instead: a loop over Sobol' points, and OpenTURNS' sparse chaos.
+"""What an engineer would use instead: a loop over Sobol' points, OpenTURNS' sparse chaos, kriging.
 
 Each returns its errors in the mean, the variance and the third moment.
 """
 
+from functools import lru_cache
 from math import comb
 
 import numpy as np
 from scipy import stats
 from scipy.special import ndtr, ndtri
 
+from benchmarks.kriging import likeliest_kriging
+
+LOOP, LOOP_RUNS = "Sobol' loop", 30
 MOST_TERMS, HIGHEST_DEGREE = 300, 12
-MOST_FITTED = 2048  # solves; beyond, one fit takes longer than the whole run that it is set against
-CHECKS = 2**13
+CHECKS, KRIGING_CHECKS = 2**13, 2**15
 
 
 def sobol_points(dimension, count, seed):
@@ -27,15 +30,42 @@ def sobol_loop(model, calls, seed, truth):
     return three_moments(model(sobol_points(model.dimension, calls, seed))) - truth[:3]
 
 
+@lru_cache(maxsize=2)
+def checked(model, count):
+    """Return points that no fit has seen, and the model's responses there."""
+    points = sobol_points(model.dimension, count, 10**6)
+    return points, model(points)
+
+
+def kriged(model, theta, values, points, logarithm):
+    """Return the kriging's responses at the points. It sees a bounded variable as uniform."""
+    bounded = model.bounded_variables()
+    x, at = (np.where(bounded, np.sqrt(12) * (ndtr(z) - 0.5), z) for z in (theta, points))
+    found = likeliest_kriging(x, np.log(values) if logarithm else values).mean(at)
+    return np.exp(found) if logarithm else found
+
+
+def kriging(model, calls, seed, logarithm=False):
+    """Compare the kriging's moments with the model's on the same points."""
+    theta, (checks, exact) = (
+        sobol_points(model.dimension, calls, seed),
+        checked(model, KRIGING_CHECKS),
+    )
+    values = model(theta)
+    if logarithm and (values <= 0).any():
+        return np.full(3, np.nan)
+    return three_moments(kriged(model, theta, values, checks, logarithm)) - three_moments(exact)
+
+
 def sparse_chaos(model, calls, seed, logarithm=False):
     """Fit two degrees, and keep the one that turns out better.
 
     Its moments are compared with the model's on the same points, so integrating costs it nothing.
     """
     dimension, bounded = model.dimension, model.bounded_variables()
-    theta, checks = sobol_points(dimension, calls, seed), sobol_points(dimension, CHECKS, 10**6)
-    values, exact = model(theta), model(checks)
-    if logarithm and (values <= 0).any():
+    theta, (checks, exact) = sobol_points(dimension, calls, seed), checked(model, CHECKS)
+    values = model(theta)
+    if comb(dimension + 2, 2) > MOST_TERMS or (logarithm and (values <= 0).any()):
         return np.full(3, np.nan)
     x, at = (np.where(bounded, ndtr(points), points) for points in (theta, checks))
     sizes = [comb(dimension + degree, degree) for degree in range(2, HIGHEST_DEGREE + 1)]
@@ -49,7 +79,13 @@ def sparse_chaos(model, calls, seed, logarithm=False):
 
 
 def lars(x, y, bounded, terms):
-    """Return the chaos from least-angle regression, with its terms chosen by leaving one out."""
+    """Return the chaos as a function."""
+    chaos = chaos_result(x, y, bounded, terms).getMetaModel()
+    return lambda points: y.mean() + y.std() * np.ravel(chaos(points))
+
+
+def chaos_result(x, y, bounded, terms):
+    """Fit the standardised ``y`` by least-angle regression, and choose terms by leaving one out."""
     import openturns as ot
 
     ot.TBB.Disable()
@@ -64,8 +100,7 @@ def lars(x, y, bounded, terms):
         ot.LeastSquaresStrategy(selection),
     )
     algorithm.run()
-    chaos = algorithm.getResult().getMetaModel()
-    return lambda points: y.mean() + y.std() * np.ravel(chaos(points))
+    return algorithm.getResult()
 
 
 def plain_variances(truth):
@@ -74,14 +109,16 @@ def plain_variances(truth):
     return np.array([m2, m4 - m2**2, m6 - m3**2 - 6 * m4 * m2 + 9 * m2**3])
 
 
-def gains_of_peers(model, calls, runs, truth):
+def gains_of_peers(model, calls, runs, truth, names):
     """Return each peer's gain over Monte Carlo with as many calls, by its mean square error."""
-    seeds = range(runs)
-    errors = {"Sobol' loop": [sobol_loop(model, calls, seed, truth) for seed in seeds]}
-    for name, logarithm in (("chaos", False), ("chaos of the logarithm", True)):
-        applies = comb(model.dimension + 2, 2) <= MOST_TERMS and calls <= MOST_FITTED
-        errors[name] = [
-            sparse_chaos(model, calls, seed, logarithm) if applies else np.full(3, np.nan)
-            for seed in seeds
-        ]
-    return [plain_variances(truth) / calls / np.mean(np.square(e), axis=0) for e in errors.values()]
+    gains = {}
+    for name in names:
+        # The loop costs nothing to repeat, so its gain need not be as uncertain as the others'.
+        seeds = range(max(runs, LOOP_RUNS) if name == LOOP else runs)
+        if name == LOOP:
+            errors = [sobol_loop(model, calls, seed, truth) for seed in seeds]
+        else:
+            method = sparse_chaos if name.startswith("chaos") else kriging
+            errors = [method(model, calls, seed, name.endswith("logarithm")) for seed in seeds]
+        gains[name] = plain_variances(truth) / calls / np.mean(np.square(errors), axis=0)
+    return gains

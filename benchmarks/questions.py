@@ -1,15 +1,15 @@
 """Coverage of quantiles, distribution functions, Sobol' indices and correlations of black boxes.
 
-All runs have the default tolerance, and each row gives its worst and its mean entry. SciPy's calls
-are those at which its largest true error over 20 runs falls to ours.
+All runs have the default tolerance, and each row gives its worst and its mean entry.
 """
 
 import numpy as np
 from scipy import optimize, stats
 
 import dolfinx_cvs as cvs
-from benchmarks.black_boxes import BLACK_BOXES, NORMAL, between, ishigami
+from benchmarks.black_boxes import BLACK_BOXES, NORMAL, between
 from benchmarks.common import chosen, header, row
+from benchmarks.indices import ishigami_indices
 from benchmarks.rare_problems import over_normal
 
 LEVELS = np.array([1e-6, 0.05, 0.5, 0.999, 1 - 1e-6])
@@ -50,12 +50,6 @@ def of_product(function, laws, variances):
     return index_case(
         model, variances / (whole - 1), variances * whole / (1 + variances) / (whole - 1)
     )
-
-
-def ishigami_indices():
-    alone, joint = [(1 + 0.1 * np.pi**4 / 5) ** 2 / 2, 49 / 8, 0.0], 0.01 * np.pi**8 * 8 / 225
-    whole = sum(alone) + joint
-    return np.divide(alone, whole), np.add(alone, [joint, 0, joint]) / whole
 
 
 def correlation_case():
@@ -101,26 +95,11 @@ CASES = {
 }
 
 
-def scipy_calls(error):
-    """Return the calls of SciPy's ``sobol_indices`` for this largest true error on Ishigami."""
-    laws, found = [between(-np.pi, np.pi)] * 3, []
-    for size in 2 ** np.arange(9, 17):
-        runs = [
-            stats.sobol_indices(func=lambda x: ishigami(*x), n=int(size), dists=laws, rng=seed)
-            for seed in range(20)
-        ]
-        missed = np.array([(run.first_order, run.total_order) for run in runs]) - ishigami_indices()
-        found.append((np.sqrt((missed**2).mean(axis=0)).max(), 5 * size))
-    errors, calls = np.log(sorted(found)).T
-    return np.exp(np.interp(np.log(error), errors, calls))
-
-
 def main(arguments):
     header("case", "estimates", "median calls", "coverage: least, mean", "median error bar / RMSE")
     for name, case in chosen(CASES, arguments):
         run, truths = case()
         calls, estimates = zip(*map(run, range(1000, 1000 + (arguments.runs or 200))))
-        largest = 0.0
         for (label, truth), found in zip(truths.items(), zip(*estimates)):
             missed, errors = np.array([(e.value - truth, e.std_error) for e in found]).swapaxes(
                 0, 1
@@ -129,7 +108,7 @@ def main(arguments):
                 (np.abs(missed) <= 1.96 * errors).mean(axis=0),
                 np.sqrt((missed**2).mean(axis=0)),
             )
-            ratios, largest = np.median(errors, axis=0) / true, max(largest, true.max())
+            ratios = np.median(errors, axis=0) / true
             coverage = f"{covered.min():.1%}, {covered.mean():.1%}"
             row(
                 name,
@@ -137,12 +116,4 @@ def main(arguments):
                 f"{np.median(calls):,.0f}",
                 coverage,
                 f"{ratios.min():.1f} to {ratios.max():.1f}",
-            )
-        if name == "Ishigami":
-            row(
-                name,
-                f"SciPy, for our error of {largest:.4f}",
-                f"{scipy_calls(largest):,.0f}",
-                "",
-                "",
             )

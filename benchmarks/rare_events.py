@@ -1,92 +1,21 @@
-"""Failure probabilities of black boxes to 5%: our calls and coverage, and OpenTURNS' calls.
-
-Subset simulation's calls are scaled from its true error in 20 runs to an error of 5%. FORM starts
-near the origin, and its importance sampling stops at its own estimate of 5%.
-"""
-
-from contextlib import suppress
+"""Failure probabilities of awkward black boxes to 5%: our calls and coverage."""
 
 import numpy as np
 
 import dolfinx_cvs as cvs
 from benchmarks.common import chosen, header, row
-from benchmarks.rare_problems import AWKWARD_EVENTS, RARE_EVENTS, UNSEEN_EVENTS
+from benchmarks.rare_problems import AWKWARD_EVENTS, UNSEEN_EVENTS
 
-TOLERANCE, PEER_RUNS, SUBSET_SIZE, MOST_CALLS = 0.05, 20, 5000, 200_000
-
-
-def peer_event(event):
-    """Return OpenTURNS' event, and a list that takes the size of each call."""
-    import openturns as ot
-
-    calls = []
-
-    def function(x):
-        calls.append(len(x))
-        return event.function(np.array(x))[:, None]
-
-    inputs = ot.RandomVector(ot.Normal(event.dimension))
-    response = ot.CompositeRandomVector(
-        ot.PythonFunction(event.dimension, 1, func_sample=function), inputs
-    )
-    return ot.ThresholdEvent(response, ot.Less(), 0.0), calls
-
-
-def subset_simulation(event):
-    import openturns as ot
-
-    failure, calls = peer_event(event)
-    algorithm = ot.SubsetSampling(failure)
-    algorithm.setBlockSize(SUBSET_SIZE // 10)
-    algorithm.setMaximumOuterSampling(10)
-    algorithm.run()
-    return algorithm.getResult().getProbabilityEstimate(), sum(calls)
-
-
-def form_and_importance_sampling(event):
-    import openturns as ot
-
-    failure, calls = peer_event(event)
-    start = 0.1 * ot.Normal(event.dimension).getRealization()
-    for solver in (ot.AbdoRackwitz(), ot.Cobyla()):
-        solver.setStartingPoint(start)
-        solver.setMaximumIterationNumber(2000)
-        solver.setMaximumCallsNumber(MOST_CALLS // 10)
-        form = ot.FORM(solver, failure)
-        with suppress(RuntimeError, TypeError):  # the second solver needs no gradient
-            form.run()
-            break
-    else:
-        raise RuntimeError("no design point")
-    algorithm = ot.PostAnalyticalImportanceSampling(form.getResult())
-    algorithm.setBlockSize(100)
-    algorithm.setMaximumOuterSampling(MOST_CALLS // 100)
-    algorithm.setMaximumCoefficientOfVariation(TOLERANCE)
-    algorithm.run()
-    return algorithm.getResult().getProbabilityEstimate(), sum(calls)
-
-
-def repeated(method, event):
-    """Return a peer's relative root mean square error, and its median calls."""
-    import openturns as ot
-
-    ot.RandomGenerator.SetSeed(0)
-    ot.Log.Show(ot.Log.NONE)
-    values, calls = np.transpose([method(event) for _ in range(PEER_RUNS)])
-    return np.sqrt(np.mean((values / event.probability - 1) ** 2)), np.median(calls)
-
-
-def peers(event):
-    error, calls = repeated(subset_simulation, event)
-    subset = f"{calls * (error / TOLERANCE) ** 2:,.0f}"
-    try:
-        error, calls = repeated(form_and_importance_sampling, event)
-    except RuntimeError:
-        return subset, "finds no design point"
-    return subset, f"{calls:,.0f}, for an error of {error:.1%}"
-
-
+FIRST_SEED = 1000
 DOUBTFUL = ("the same in 10", "a slope and a jump")  # 50 runs leave their coverage in doubt
+
+
+def our_runs(event, runs):
+    model, options = event.model(), {"controls": event.controls(), "progress": False}
+    return [
+        cvs.failure_probability(model, 0, side="below", seed=FIRST_SEED + run, **options)
+        for run in range(runs)
+    ]
 
 
 def main(arguments):
@@ -97,16 +26,9 @@ def main(arguments):
         "warned",
         "unwarned over 4 errors off",
     )
-    header("event", "probability", *columns, "subset simulation", "FORM and importance sampling")
-    for name, event in chosen(RARE_EVENTS | AWKWARD_EVENTS | UNSEEN_EVENTS, arguments):
-        model, controls, is_public = event.model(), event.controls(), name in RARE_EVENTS
-        runs = arguments.runs or (200 if is_public or name in DOUBTFUL else 50)
-        results = [
-            cvs.failure_probability(
-                model, 0, side="below", controls=controls, seed=seed, progress=False
-            )
-            for seed in range(1000, 1000 + runs)
-        ]
+    header("event", "probability", *columns)
+    for name, event in chosen(AWKWARD_EVENTS | UNSEEN_EVENTS, arguments):
+        results = our_runs(event, arguments.runs or (200 if name in DOUBTFUL else 50))
         missed = np.array([result.value - event.probability for result in results])
         deviations = np.abs(missed) / [result.std_error for result in results]
         warned, calls = np.array([bool(r.warnings) for r in results]), [r.n for r in results]
@@ -119,5 +41,4 @@ def main(arguments):
                 f"{flags.mean():.1%}"
                 for flags in (deviations < 1.96, warned, (deviations > 4) & ~warned)
             ),
-            *(peers(event) if is_public else ("", "")),
         )

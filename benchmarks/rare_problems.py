@@ -1,6 +1,7 @@
 """Limit states of standard normal variables, each of which fails below zero.
 
-The first five are from the public black-box reliability benchmarks, as ``otbenchmark`` has them.
+Those named RP, and the four branches, are from the public black-box reliability benchmarks, as
+``otbenchmark`` has them. Other laws are mapped to normal ones inside the function, for all methods.
 """
 
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 from scipy.integrate import quad
+from scipy.special import log_ndtr, ndtr
 
 import dolfinx_cvs as cvs
 
@@ -32,6 +34,24 @@ def over_normal(function):
     return quad(lambda x: function(x) * stats.norm.pdf(x), -9, 9, epsabs=0, limit=200)[0]
 
 
+def rp8(x):
+    means, spreads = np.array([120] * 4 + [50, 40]), np.sqrt(np.log([1.01] * 4 + [1.04] * 2))
+    return (means * np.exp(spreads * x - spreads**2 / 2)) @ [1, 2, 2, 1, -5, -5]
+
+
+def rp14(x):
+    strength, diameter, span = 70 + 10 * ndtr(x[:, 0]), 39 + 0.1 * x[:, 1], 400 + 0.1 * x[:, 3]
+    force = 1500 - 350 * np.sqrt(6) / np.pi * (np.euler_gamma + np.log(-log_ndtr(x[:, 2])))
+    moment = np.hypot(force * span / 4, 250_000 + 35_000 * x[:, 4])
+    return strength - 32 * moment / (np.pi * diameter**3)
+
+
+def rp38(x):
+    a, b, c, d, e, f, g = ([350, 50.8, 3.81, 173, 9.38, 33.1, 0.036] * (1 + 0.1 * x)).T
+    share = (d**2 - 4 * e * f * g**2 + d * (f + 4 * e + 2 * f * g)) / (d * e * (d + f + 2 * f * g))
+    return 155_900 - a * b**3 / (2 * c**3) * share
+
+
 def rp53(x):
     y1, y2 = 1.5 + x[:, 0], 2.5 + x[:, 1]
     return np.sin(2.5 * y1) + 2 - (y1**2 + 4) * (y2 - 1) / 20
@@ -42,7 +62,8 @@ def four_branches(x):
     return np.minimum(3 + 0.1 * across**2 - np.abs(along), 7 / np.sqrt(2) - np.abs(across))
 
 
-RARE_EVENTS = {
+# Our fit finds these exactly, so they flatter us.
+QUADRATIC_EVENTS = {
     "RP107": RareEvent(lambda x: 5 * np.sqrt(10) - x.sum(axis=1), 10, stats.norm.sf(5)),
     "RP22": RareEvent(
         lambda x: 2.5 - (x[:, 0] + x[:, 1]) / np.sqrt(2) + 0.1 * (x[:, 0] - x[:, 1]) ** 2,
@@ -54,6 +75,13 @@ RARE_EVENTS = {
         100,
         over_normal(lambda t: stats.chi2.cdf(45 + 10 * t, 99)),
     ),
+}
+
+# The first three probabilities integrate one variable exactly, and the rest by 2**24 Sobol' points.
+PUBLIC_EVENTS = {
+    "RP8": RareEvent(rp8, 6, 7.898e-4),
+    "RP14": RareEvent(rp14, 5, 7.728e-4),
+    "RP38": RareEvent(rp38, 7, 8.051e-3),
     "RP53": RareEvent(
         rp53,
         2,
@@ -61,7 +89,8 @@ RARE_EVENTS = {
             lambda t: stats.norm.sf(20 * (np.sin(2.5 * (1.5 + t)) + 2) / ((1.5 + t) ** 2 + 4) - 1.5)
         ),
     ),
-    "four branches": RareEvent(four_branches, 2, 2.2228e-3),
+    "Four branches": RareEvent(four_branches, 2, 2.2228e-3),
+    "RP54": RareEvent(lambda x: -log_ndtr(-x).sum(axis=1) - 8.951, 20, stats.gamma(20).cdf(8.951)),
 }
 
 

@@ -10,9 +10,10 @@ import numpy as np
 import dolfinx_cvs as cvs
 from benchmarks.black_boxes import BLACK_BOXES, NORMAL, BlackBox
 from benchmarks.common import chosen, estimates, gains, header, row
-from benchmarks.peers import gains_of_peers, plain_variances
+from benchmarks.peers import LOOP, gains_of_peers, plain_variances
 
 CALLS = 256
+PEERS = (LOOP, "chaos", "chaos of the logarithm", "kriging", "kriging of the logarithm")
 
 
 def sheet_pile():
@@ -21,7 +22,7 @@ def sheet_pile():
 
 
 def main(arguments):
-    header("response", "ours", "CPU time", "Sobol' loop", "chaos", "chaos of the logarithm")
+    header("response", "ours", "CPU time", *PEERS)
     runs = arguments.runs or 30
     for name, box in chosen({"sheet pile": None} | BLACK_BOXES, arguments):
         box = box or sheet_pile()
@@ -32,6 +33,6 @@ def main(arguments):
         ]
         seconds = (time.process_time() - start) / runs
         squares = np.mean((estimates(results, 2)[0] - truth[:2]) ** 2, axis=0)
-        peers = gains_of_peers(model, CALLS, runs, truth)
+        peers = gains_of_peers(model, CALLS, runs, truth, PEERS).values()
         ours = plain_variances(truth)[:2] / CALLS / squares
         row(name, gains(ours), f"{seconds:.1f} s", *(gains(peer[:2]) for peer in peers))
