@@ -90,4 +90,4 @@ def gains(values):
     values = np.atleast_1d(values)
     if np.isnan(values).any():
         return "-"
-    return " / ".join(f"{float(f'{value:.2g}'):,.13g}" for value in values)
+    return " / ".join("over 1e9" if v > 1e9 else f"{float(f'{v:.2g}'):,.13g}" for v in values)

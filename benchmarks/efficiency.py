@@ -29,7 +29,7 @@ COLUMNS = (
     "A run",
     "By the scatter of the runs",
     "By our error bars",
-    *(name[0].upper() + name[1:] for name in PEERS),
+    *(name.capitalize() for name in PEERS),
     "The solver's own gain",
 )
 

@@ -17,7 +17,7 @@ from benchmarks.common import tabulated
 from benchmarks.peers import chaos_result, sobol_points
 
 DEGREE, RUNS = 10, 40
-SCIPY_POINTS = 4096  # of five calls each
+SCIPY_POINTS = 8192  # of five calls each
 COLUMNS = ("Method", "Calls", "Largest error", "Coverage of 95% intervals")
 
 

@@ -92,12 +92,13 @@ def chaos_result(x, y, bounded, terms):
     ot.ResourceMap.SetAsString("LeastSquaresMetaModelSelection-DecompositionMethod", "Cholesky")
     families = [ot.LegendreFactory() if flag else ot.HermiteFactory() for flag in bounded]
     selection = ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())
+    is_sparse = len(x) < 3 * MOST_TERMS  # with more points, selecting only costs time
     algorithm = ot.FunctionalChaosAlgorithm(
         x,
         (y[:, None] - y.mean()) / y.std(),
         ot.JointDistribution([ot.Uniform(0, 1) if flag else ot.Normal() for flag in bounded]),
         ot.FixedStrategy(ot.OrthogonalProductPolynomialFactory(families), terms),
-        ot.LeastSquaresStrategy(selection),
+        ot.LeastSquaresStrategy(*([selection] if is_sparse else [])),
     )
     algorithm.run()
     return algorithm.getResult()

@@ -25,7 +25,7 @@ def winner(ours, theirs, rival):
     """Name the side with the larger figure of merit, unless the two are too close to tell."""
     if max(ours, theirs) < TIE * min(ours, theirs):
         return "A tie"
-    return "dolfinx_cvs" if ours > theirs else rival[0].upper() + rival[1:]
+    return "dolfinx_cvs" if ours > theirs else rival
 
 
 def gain_row(question, found):
@@ -33,14 +33,14 @@ def gain_row(question, found):
     ours = min(np.ravel(found.by_scatter)[0], np.ravel(found.by_error_bars)[0])
     peers = {name: np.ravel(gain)[0] for name, gain in found.peers.items()}
     name = max(peers, key=lambda name: np.nan_to_num(peers[name]))
-    rival = name.removesuffix(" of the logarithm")
-    return question, gains(ours), f"{gains(peers[name])}, {rival}", winner(ours, peers[name], rival)
+    rival = name.removesuffix(" of the logarithm").capitalize()
+    return question, gains(ours), f"{rival}: {gains(peers[name])}", winner(ours, peers[name], rival)
 
 
 def solver_row(found):
     ratios = " and ".join(gains(pile.of_solver) for pile in found)
     best = winner(np.exp(np.mean([np.log(pile.of_solver) for pile in found])), 1, "MUMPS")
-    return "The solver alone, in those two soils", ratios, "1, `LinearProblem` with MUMPS", best
+    return "The solver alone, in those two soils", ratios, "`LinearProblem` with MUMPS: 1", best
 
 
 def rare_row(found):
@@ -58,8 +58,8 @@ def rare_row(found):
     return (
         "Five public rare events in 2 to 7 variables, to 5%",
         summary(ours),
-        f"{summary(theirs)}, active-learning kriging",
-        winner(merit(ours), merit(theirs), "kriging"),
+        f"Active-learning kriging: {summary(theirs)}",
+        winner(merit(ours), merit(theirs), "Kriging"),
     )
 
 
@@ -67,8 +67,8 @@ def index_row(ours, chaos, _):
     return (
         "Sobol' indices of Ishigami's function",
         f"{ours.calls:,.0f} calls, error {ours.error:.2g}, coverage {ours.coverage:.0%}",
-        f"As many calls, error {chaos.error:.2g}, no error bar, {chaos.name}",
-        winner(1 / ours.error, 1 / chaos.error, "chaos"),
+        f"{chaos.name}: as many calls, error {chaos.error:.2g}",
+        winner(1 / ours.error, 1 / chaos.error, "Chaos"),
     )
 
 

@@ -15,6 +15,7 @@ from benchmarks.peers import KRIGING_CHECKS, LOOP, kriged, sobol_points
 from benchmarks.script_problems import SCRIPTS
 
 BUDGET, POINTS, RUNS = 150, 128, 8
+LOOPS_PER_RUN = 2.5  # a Sobol' loop has rare large errors, which few runs would miss
 COLUMNS = (
     "Script",
     "A solve",
@@ -61,10 +62,12 @@ def compare(name, runs):
     build, options = SCRIPTS[name], {"budget": BUDGET, "progress": False}
     model = build()
     cvs.estimate(model, seed=runs, **options)  # compiles the forms, and tunes the rivals' solver
-    designs = [sobol_points(model.dimension, POINTS, seed) for seed in range(runs)]
+    designs = [
+        sobol_points(model.dimension, POINTS, seed) for seed in range(int(LOOPS_PER_RUN * runs))
+    ]
     loops, ours = [], []
-    for seed, theta in enumerate(designs):  # in turns, since the machine's speed drifts
-        loops.append(timed(model, theta))
+    for seed, turn in enumerate(np.array_split(designs, runs)):  # the machine's speed drifts
+        loops += [timed(model, theta) for theta in turn]
         ours.append(timed(cvs.estimate, build(), seed=seed, **options))
     (responses, loop_seconds), (results, seconds) = zip(*loops), zip(*ours)
     means, errors = estimates(results, 1)[..., 0]
