@@ -14,8 +14,8 @@ from benchmarks.common import gains, header, row, table_line, tabulated
 ROOT = Path(__file__).parents[1]
 COLUMNS = ("Question", "dolfinx_cvs", "Best rival", "Winner")
 SHEET_PILES = {
-    "Sheet pile, L = 10 m": "Sheet pile: a smooth soil of 10 variables, 1,024 solves",
-    "Sheet pile, L = 2.5 m": "The same in a rough soil of 109 variables",
+    "Sheet pile, L = 10 m": "a smooth soil of 10 variables",
+    "Sheet pile, L = 2.5 m": "a rough soil of 109 variables",
 }
 EVENTS = ("RP8", "RP14", "RP38", "RP53", "Four branches")
 TIE = 2.0  # a gain from eight runs is uncertain by about this factor
@@ -28,10 +28,10 @@ def winner(ours, theirs, rival):
     return "dolfinx_cvs" if ours > theirs else rival
 
 
-def gain_row(question, found):
-    """Compare gains on the mean; ours is the lower of its two measures."""
-    ours = min(np.ravel(found.by_scatter)[0], np.ravel(found.by_error_bars)[0])
-    peers = {name: np.ravel(gain)[0] for name, gain in found.peers.items()}
+def gain_row(question, found, moment=0):
+    """Compare gains, by default on the mean; ours is the lower of its two measures."""
+    ours = min(np.ravel(found.by_scatter)[moment], np.ravel(found.by_error_bars)[moment])
+    peers = {name: np.ravel(gain)[moment] for name, gain in found.peers.items()}
     name = max(peers, key=lambda name: np.nan_to_num(peers[name]))
     rival = name.removesuffix(" of the logarithm").capitalize()
     return question, gains(ours), f"{rival}: {gains(peers[name])}", winner(ours, peers[name], rival)
@@ -97,7 +97,11 @@ def main(arguments):
     details, start = [], time.process_time()
     piles = measured(efficiency, SHEET_PILES)
     rows = [
-        *(gain_row(SHEET_PILES[pile.name], pile) for pile in piles),
+        *(
+            gain_row(f"Sheet pile in {SHEET_PILES[pile.name]}: {name}", pile, moment)
+            for pile in piles
+            for moment, name in enumerate(("mean", "variance"))
+        ),
         solver_row(piles),
         *(gain_row(script.name, script) for script in measured(scripts, scripts.SCRIPTS)),
         rare_row(measured(rare_kriging, EVENTS)),
