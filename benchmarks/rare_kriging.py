@@ -11,7 +11,7 @@ from benchmarks.rare_problems import PUBLIC_EVENTS, QUADRATIC_EVENTS
 
 EVENTS = PUBLIC_EVENTS | QUADRATIC_EVENTS
 RUNS = 40
-MANY_VARIABLES, SLOW_RUNS = 20, 5  # from so many on, a run of the kriging takes up to a minute
+MANY_VARIABLES, SLOW_RUNS = 20, 3  # with so many, a run of the kriging takes over a minute
 COLUMNS = (
     "Event",
     "Variables",
@@ -47,19 +47,22 @@ class Score:
 class EventScores:
     name: str
     ours: Score
-    kriging: Score
+    kriging: Score | None = None
 
     def cells(self):
         event = EVENTS[self.name]
         name = f"{self.name}, a quadratic" if self.name in QUADRATIC_EVENTS else self.name
         probability = f"{event.probability:.1e}".replace("e-0", "e-")
-        return name, event.dimension, probability, *self.ours.cells(), *self.kriging.cells()
+        theirs = self.kriging.cells() if self.kriging else ("not run", "-", "-")
+        return name, event.dimension, probability, *self.ours.cells(), *theirs
 
 
 def compare(name, runs):
     event = EVENTS[name]
     ours = [(result.value, *result.interval(0.95), result.n) for result in our_runs(event, runs)]
-    if event.dimension >= MANY_VARIABLES:
+    if event.dimension > MANY_VARIABLES:
+        return EventScores(name, Score.of(ours, event.probability))
+    if event.dimension == MANY_VARIABLES:
         runs = min(runs, SLOW_RUNS)
     theirs = [active_kriging(event.function, event.dimension, FIRST_SEED + i) for i in range(runs)]
     return EventScores(name, Score.of(ours, event.probability), Score.of(theirs, event.probability))
