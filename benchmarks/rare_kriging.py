@@ -11,7 +11,7 @@ from benchmarks.rare_problems import PUBLIC_EVENTS, QUADRATIC_EVENTS
 
 EVENTS = PUBLIC_EVENTS | QUADRATIC_EVENTS
 RUNS = 40
-MANY_VARIABLES, SLOW_RUNS = 20, 3  # with so many, a run of the kriging takes over a minute
+MANY_VARIABLES = 20  # from so many on, a run of the kriging takes minutes
 COLUMNS = (
     "Event",
     "Variables",
@@ -60,10 +60,8 @@ class EventScores:
 def compare(name, runs):
     event = EVENTS[name]
     ours = [(result.value, *result.interval(0.95), result.n) for result in our_runs(event, runs)]
-    if event.dimension > MANY_VARIABLES:
+    if event.dimension >= MANY_VARIABLES:
         return EventScores(name, Score.of(ours, event.probability))
-    if event.dimension == MANY_VARIABLES:
-        runs = min(runs, SLOW_RUNS)
     theirs = [active_kriging(event.function, event.dimension, FIRST_SEED + i) for i in range(runs)]
     return EventScores(name, Score.of(ours, event.probability), Score.of(theirs, event.probability))
 
