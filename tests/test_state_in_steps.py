@@ -239,7 +239,12 @@ def test_any_model_that_keeps_state_is_warned_of():
         result = cvs.estimate(model, [], n=50, seed=9, comm=MPI.COMM_SELF)
         return any("draw is repeated" in warning for warning in result.warnings)
 
+    def remember(x, last={"value": 0.0}):  # noqa: B006
+        before, last["value"] = last["value"], float(x[-1, 0])
+        return x[:, 0] + before
+
     law = [stats.norm(5, 1)]
+    assert warns(cvs.FunctionModel(remember, law, batch_size=1))
     assert warns(cvs.FunctionModel(heat, law))
     assert warns(Furnace(1))
     assert not warns(cvs.FunctionModel(lambda x: heat(x, starts_cold=True), law))

@@ -14,7 +14,6 @@ from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.binding.field_review import review_field
 from dolfinx_cvs.fem.coefficients import Snapshot, StartingValues, values_of
 from dolfinx_cvs.fem.outputs.collection import Outputs
-from dolfinx_cvs.models.fingerprint import Fingerprint
 from dolfinx_cvs.models.model import Model, NodesByName, Review, checked_draws
 from dolfinx_cvs.models.responses import NamedShapes
 
@@ -63,9 +62,9 @@ class BoundModel(Model):
         if self._outputs is not None:
             self._outputs.report_at_own_nodes()
 
-    def state_fingerprint(self) -> Fingerprint:
-        """Describe nothing: the model resets its state, and checks the user's code by itself."""
-        return Fingerprint()
+    def state_holders(self) -> dict[str, Any]:
+        """Return nothing: the model resets its state, and checks the user's code by itself."""
+        return {}
 
     def review(self) -> Review:
         """Say what the fields are like on this mesh, and if starting values have changed."""

@@ -8,7 +8,7 @@ import io
 import logging
 import sys
 from argparse import Namespace
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
@@ -58,15 +58,10 @@ def digest(parts: Iterable[Any]) -> str:
     return total.hexdigest()[:16]
 
 
-def fingerprint_of(function: Any, attributes: Mapping[str, Any] | None = None) -> Fingerprint:
-    """Return the digests of a callable, and whether they cover all that it depends on.
-
-    Args:
-        function: The callable.
-        attributes: If it is a method that is not bound, those of its object.
-    """
+def fingerprint_of(function: Any) -> Fingerprint:
+    """Return the digests of a callable, and whether they cover all that it depends on."""
     found = Fingerprint()
-    for name, part in (_parts(function, found) | dict(attributes or {})).items():
+    for name, part in _parts(function, found).items():
         found.code[name] = hashlib.sha256(_describe(part, DEPTH, found)).hexdigest()[:16]
         found.partly_seen = {
             name if seen == PRESENT_VARIABLE else seen for seen in found.partly_seen
@@ -74,6 +69,12 @@ def fingerprint_of(function: Any, attributes: Mapping[str, Any] | None = None) -
         if isinstance(_unwrapped(part), int | float | list):
             found.logs.add(name)
     return found
+
+
+def references_of(function: Any) -> dict[str, Any]:
+    """Return, by name, what a function refers to."""
+    parts = _parts(function, Fingerprint())
+    return {k: _unwrapped(part) for k, part in parts.items() if not isinstance(part, _FromLibrary)}
 
 
 @dataclass

@@ -106,10 +106,6 @@ class FunctionModel(Model):
         """Describe the inputs and the code."""
         return replace(fingerprint_of(self.f), inputs=self._inputs.signature())
 
-    def state_fingerprint(self) -> Fingerprint:
-        """Describe the code and what it refers to."""
-        return fingerprint_of(self.f)
-
     def bounded_variables(self) -> Array:
         """Flag the variables of scalars with two bounds."""
         return self._inputs.bounded_variables()

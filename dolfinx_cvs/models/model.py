@@ -145,12 +145,12 @@ class Model(ABC):
         """Return what can be told of this model, on this rank, without evaluating it."""
         return Fingerprint(hidden_state=True)
 
-    def state_fingerprint(self) -> Fingerprint:
-        """Describe what an evaluation might change and a later one read.
+    def state_holders(self) -> dict[str, Any]:
+        """Return the code and the objects in which an evaluation might leave state for the next.
 
-        If that is hidden, or changes during a run, the run repeats its first draw at the end.
+        If there is a sign of any, a run repeats its first draw at the end.
         """
-        return fingerprint_of(type(self).evaluate, vars(self) | {"comm": None})
+        return {"evaluate": type(self).evaluate} | vars(self)
 
     def review(self) -> Review:
         """Return what a result should say about this model. Collective on its ranks."""
@@ -225,9 +225,6 @@ class _OneOutput(Model):
         whole = self._model.fingerprint()
         return replace(whole, code=whole.code | {"the output's name": self._output})
 
-    def state_fingerprint(self) -> Fingerprint:
-        return self._model.state_fingerprint()
-
     def review(self) -> Review:
         return self._model.review()
 
@@ -273,8 +270,6 @@ class _Foreign(Model):
 
     def fingerprint(self) -> Fingerprint:
         return fingerprint_of(self._model)
-
-    state_fingerprint = fingerprint
 
 
 def is_model(candidate: Any) -> bool:

@@ -9,6 +9,7 @@ import numpy as np
 
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.models.comparison import REFUSED_DRIFT, same_responses
+from dolfinx_cvs.models.kept_state import KeptState
 from dolfinx_cvs.models.model import Model, Review
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 from dolfinx_cvs.runtime.parallel import SerialComm, collectively, private_comm
@@ -34,7 +35,7 @@ class Observer:
 
     def __init__(self, model: Model) -> None:
         self._model, self._events = model, model.events()
-        self._state = model.state_fingerprint()
+        self._state = KeptState(model)
         self._seen: _Seen | None = None
 
     def note(self, theta: Array, responses: Array) -> None:
@@ -48,7 +49,7 @@ class Observer:
         model = self._model
         team = SerialComm() if model.comm is None else private_comm(model.comm)
         events = model.events() - self._events if team.rank == 0 else Counter()
-        is_in_doubt = may_solve and self._seen is not None and self._may_keep_state()
+        is_in_doubt = may_solve and self._seen is not None and self._state.may_have_changed()
         everyone = comm.allgather((events, is_in_doubt))
         total = sum((counts for counts, _ in everyone), Counter[str]())
         review = Review([_counted(event, count) for event, count in sorted(total.items())])
@@ -57,11 +58,6 @@ class Observer:
             if comm.allreduce(bool(has_drifted)):
                 review.warnings.append(NOT_REPEATED.format(name=model.name))
         return review
-
-    def _may_keep_state(self) -> bool:
-        before, now = self._state, self._model.state_fingerprint()
-        changed = {name for name, _ in before.code.items() ^ now.code.items()}
-        return now.hidden_state or bool(changed - now.logs)
 
     def _has_drifted(self, team: Comm) -> bool:
         """Evaluate the first draw again. Collective on the model's ranks."""
