@@ -113,6 +113,47 @@ def test_parts_of_a_step_move_the_dirichlet_values_and_leave_the_history():
     assert list(model.events().values()) == [1]
 
 
+@pytest.mark.parametrize("unit", [1.0, 1e-12])
+def test_divergence_is_told_in_any_unit_of_the_equation(unit):
+    """Bratu's problem has no solution beyond 3.51 exp(-1) with the ends held at one."""
+    mesh = meshing.create_unit_interval(COMM, 8)
+    space = fem.functionspace(mesh, ("Lagrange", 1))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    D, heat = fem.Constant(mesh, unit), fem.Constant(mesh, 0.0)
+    ends = fem.locate_dofs_geometrical(space, lambda x: x[0] * (1 - x[0]) == 0)
+    given = {"u": u, "bcs": [fem.dirichletbc(1.0, ends, space)], "output": u * dx}
+    given["parameters"] = {D: cvs.lognormal(unit, 0.1 * unit)}
+    F = D * (u.dx(0) * v.dx(0) - heat * ufl.exp(u) * v) * dx
+    for steps in ([2.0], [0.5, 2.0]):
+        model = cvs.NonlinearModel(F, load_steps=(heat, steps), recover=False, **given)
+        with pytest.raises(cvs.SolverError, match="did not converge"):
+            model(NOMINAL)
+
+
+def test_a_recovery_keeps_what_update_has_set_for_the_step():
+    mesh = meshing.create_unit_interval(COMM, 2)
+    space = fem.functionspace(mesh, ("DG", 0))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    t, target, k = (fem.Constant(mesh, 0.0) for _ in range(3))
+    latest = [None]
+
+    def update():
+        if latest[0] != t.value:
+            target.value = latest[0] = float(t.value)
+
+    model = cvs.NonlinearModel(
+        k * ufl.atan(u - target) * v * dx,
+        u=u,
+        output=u * dx,
+        parameters={k: stats.norm(1, 0.1)},
+        load_steps=(t, [1.0, 5.0]),
+        update=update,
+        petsc_options={"snes_linesearch_type": "none"},
+    )
+    assert model(NOMINAL) == pytest.approx(5)
+    assert model.events()
+
+
 def test_a_failed_sample_leaves_nothing_behind_for_the_next():
     mesh = meshing.create_unit_interval(COMM, 4)
     space, k = fem.functionspace(mesh, ("DG", 0)), fem.Constant(mesh, 1.0)

@@ -80,6 +80,28 @@ def test_a_solver_that_stops_far_off_gives_petscs_answer_with_a_warning():
         assert "may be far off" in warnings_of(model)
 
 
+def test_a_solver_that_is_far_off_in_later_steps_only_is_warned_of():
+    pieces = membrane()
+    ramp, options = fem.Constant(pieces.u.function_space.mesh, 0.0), {"ksp_type": "preonly"}
+    model = model_of(pieces, L=ramp * pieces.L, load_steps=(ramp, [0, 1]), petsc_options=options)
+    for _ in range(2):
+        warnings = cvs.estimate(model, [], n=10).warnings
+        assert sum("may be far off" in warning for warning in warnings) == 1
+
+
+def test_factors_and_jacobians_are_reused_within_a_sample_only():
+    pieces, theta = membrane(), np.array([[-3.0], [3.0]])
+    reusing = model_of(pieces, petsc_options=DIRECT | {"ksp_reuse_preconditioner": True})
+    assert reusing(theta) == pytest.approx(model_of(pieces)(theta))
+    options = {"snes_lag_jacobian": -2, "snes_max_it": 500}
+    lagging, _ = conduction(petsc_options=options, steps=[0.1])
+    lagging(theta[1:])
+    alone = lagging.residual_norms
+    other, _ = conduction(petsc_options=options, steps=[0.1])
+    other(theta)
+    assert other.residual_norms == alone
+
+
 def test_a_large_residual_of_a_good_solution_is_accepted():
     """A stiff inclusion leaves a residual that says nothing of the error."""
     pieces = membrane()
@@ -175,6 +197,12 @@ def test_options_that_were_never_used_are_named():
     ):
         (warning,) = (w for w in cvs.estimate(model, [], n=10).warnings if "never used" in w)
         assert "petsc_options: ksp_rtoll, pc_hypre_type." in warning
+
+
+def test_so_are_those_of_a_solver_that_needs_no_linear_one():
+    model, _ = conduction(petsc_options={"snes_type": "qn", "snes_rtoll": 1e-3})
+    model(NOMINAL)
+    assert "petsc_options: snes_rtoll." in model.review().warnings[0]
 
 
 def test_options_under_the_prefix_in_petscs_database_count():

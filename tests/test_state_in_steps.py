@@ -1,5 +1,7 @@
 """What passes from step to step, and what must not pass from sample to sample."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -73,8 +75,8 @@ def test_only_an_output_whose_meaning_is_in_doubt_is_warned_of():
         (u - creep, True),
         ((old - older) ** 2 + u**2, True),
     ]:
-        warnings = model_of(pieces, output=middle(expression)).review().warnings
-        assert any("read_history" in text for text in warnings) == in_doubt, expression
+        found = model_of(pieces, output=middle(expression)).review().warnings
+        assert any("read_history" in text for text in found) == in_doubt, expression
 
 
 def test_a_history_that_nothing_feeds_is_warned_of():
@@ -149,6 +151,7 @@ def test_what_only_a_rare_draw_writes_does_not_reach_the_next():
     assert after == pytest.approx(before, rel=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:.*draw is repeated")
 def test_what_update_computes_once_is_kept():
     pieces, parts, theta, _ = rod()
     parts.source.value = 3.0
@@ -169,6 +172,71 @@ def test_what_update_computes_once_is_kept():
             assert responses(model, theta) == pytest.approx(expected)
 
 
+def nonlinear(pieces, **options):
+    given = {name: value for name, value in vars(pieces).items() if name not in ("a", "L")}
+    return cvs.NonlinearModel(ufl.action(pieces.a, pieces.u) - pieces.L, **given | options)
+
+
+def test_an_update_may_write_only_when_something_is_switched():
+    pieces, parts, theta, _ = rod()
+    pulse = ufl.conditional(abs(parts.t - 0.06) < 0.01, 0.0, 9.0)
+    expected = responses(model_of(pieces, L=ufl.replace(pieces.L, {parts.source: pulse})), theta)
+    is_on = [False]
+
+    def update():
+        if is_on[0] != (wanted := abs(parts.t.value - 0.06) > 0.01):
+            parts.source.value, is_on[0] = 9.0 * wanted, wanted
+
+    assert nonlinear(pieces, update=update)(theta) == pytest.approx(expected)
+
+
+def test_entries_that_update_leaves_alone_stay_the_users():
+    pieces, parts, theta, _ = rod()
+    factors = fem.Constant(pieces.u.function_space.mesh, [0.0, 1.0])
+    timed = model_of(pieces, L=ufl.replace(pieces.L, {parts.source: parts.t * factors[1]}))
+    pieces.L = ufl.replace(pieces.L, {parts.source: factors[0] * factors[1]})
+
+    def update():
+        factors.value[0] = parts.t.value
+
+    model = model_of(pieces, update=update)
+    for factors.value[1] in (1.0, 50.0):
+        assert responses(model, theta) == pytest.approx(responses(timed, theta))
+
+
+def test_an_update_may_move_the_mesh():
+    """In a rod that is twice as long, heat spreads as at a quarter of the conductivity."""
+    pieces, parts, theta, _ = rod()
+    x = pieces.u.function_space.mesh.geometry.x
+    start = x.copy()
+    slowed = ufl.replace(pieces.a, {parts.k: ufl.conditional(parts.t > 0.05, 0.25, 1) * parts.k})
+    expected = responses(model_of(pieces, a=slowed), theta)
+
+    def update():
+        if np.isclose(parts.t.value, 0.06):
+            x[:] *= 2
+
+    model = model_of(pieces, update=update)
+    assert responses(model, theta) == pytest.approx(expected)
+    assert not warnings_of(model)
+    assert (x == start).all()
+
+
+def test_an_update_that_does_the_steps_own_work_is_warned_of():
+    pieces, parts, _, _ = rod()
+
+    def copy():
+        parts.old.x.array[:] = pieces.u.x.array
+
+    def tick():
+        parts.t.value += parts.dt
+
+    for model in (model_of(pieces, update=copy), nonlinear(pieces, update=copy)):
+        assert "which history sets already" in warnings_of(model)
+    assert "changes the Constant of load_steps" in warnings_of(model_of(pieces, update=tick))
+
+
+@pytest.mark.filterwarnings("ignore:.*draw is repeated")
 def test_hidden_state_is_refused_until_it_is_listed():
     pieces, parts, theta, _ = rod()
     clock = np.zeros(1)
@@ -181,8 +249,13 @@ def test_hidden_state_is_refused_until_it_is_listed():
     timed = model_of(pieces, L=ufl.replace(pieces.L, {parts.source: parts.t}))
     assert not warnings_of(listed)
     assert responses(listed, theta) == pytest.approx(responses(timed, theta))
+    unlisted = model_of(pieces, update=update)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        responses(unlisted, theta)
+    assert bool(caught) == (COMM.rank == 0)
     with pytest.raises(ValueError, match=r"draw is repeated.*reset="):
-        cvs.estimate(model_of(pieces, update=update), n=10)
+        cvs.estimate(unlisted, n=10)
     assert cvs.estimate(model_of(pieces, update=update, check=False), [], n=10).n == 10
 
 
@@ -204,7 +277,7 @@ def test_a_step_of_time_in_the_update_of_a_nonlinear_model_is_warned_of():
     assert "'lagged' the present iterate" in warnings_of(
         cvs.NonlinearModel(F, update=copy, **given)
     )
-    assert not warnings_of(cvs.NonlinearModel(F, update=copy, history=pieces.history, **given))
+    assert not warnings_of(cvs.NonlinearModel(F, update=copy, **given | {"load_steps": None}))
     counted = cvs.NonlinearModel(F, update=count, reset=[counter], **given)
     assert "each call changes" in warnings_of(counted)
 

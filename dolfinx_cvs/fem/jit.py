@@ -97,6 +97,12 @@ class Compiler:
                     "which it is needed. For a submesh of cells, give entity_maps; for one of "
                     "facets, write an integral"
                 )
+        domains = ufl.domain.extract_domains(expression)
+        if any(domain.topological_dimension > mesh.topology.dim for domain in domains):
+            raise ValueError(
+                "DOLFINx cannot evaluate a Constant of a mesh on a submesh of its facets: make the "
+                "Constant on the submesh, where integrals over the parent can use it too"
+            )
         options = _precompile(
             (expression, points), mesh_comm(mesh), {}, dict(self.jit_options or {})
         )

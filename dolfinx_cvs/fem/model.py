@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any, Self
+from warnings import warn
 
 import numpy as np
 import ufl
@@ -29,12 +30,12 @@ from dolfinx_cvs.fem.derivatives import FormDerivatives
 from dolfinx_cvs.fem.forms import has_branches, inputs_of, signature_of
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
-from dolfinx_cvs.fem.update_checks import UpdateFindings, check_update
+from dolfinx_cvs.fem.update_checks import REMEDY, UpdateFindings, check_update
 from dolfinx_cvs.inputs.arguments import check_numbers
 from dolfinx_cvs.models.capabilities import Differentiable
 from dolfinx_cvs.models.errors import NotDifferentiableError, ShapeError
 from dolfinx_cvs.models.fingerprint import Fingerprint, digest
-from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.models.model import Event, Review
 from dolfinx_cvs.models.responses import place_of
 from dolfinx_cvs.runtime.interrupts import Interrupts
 from dolfinx_cvs.runtime.threads import one_blas_thread
@@ -90,7 +91,7 @@ class FiniteElementModel(BoundModel, Differentiable):
         self._findings = None if check and stepping.update else UpdateFindings()
         self._check_dirichlet_values()
         self._unused = self._check_parameters()
-        self._geometry = Snapshot([(unknowns.mesh.geometry.x, slice(None))])
+        self._geometry = Snapshot([(solver.geometry, slice(None))])
         self._selected = {}
         self.may_jump = stepping.has_update or has_branches(self._sources())
         self._check_outputs()
@@ -143,7 +144,7 @@ class FiniteElementModel(BoundModel, Differentiable):
             finally:
                 before.restore()
 
-    def events(self) -> Counter[str]:
+    def events(self) -> Counter[Event]:
         """Return the solver's counts."""
         return self._solver.events.copy()
 
@@ -223,7 +224,7 @@ class FiniteElementModel(BoundModel, Differentiable):
                 "the solution. If it is a copy of the solution or was computed from it, write the "
                 "output with u itself"
             )
-        if self.comm.allreduce(any(self._geometry.changes())):
+        if not self._solver.moves_mesh and self.comm.allreduce(any(self._geometry.changes())):
             review.warnings.append(
                 "the mesh has moved since the model was made, and its points, regions and fields "
                 "have moved along; make the model anew to place them by their coordinates"
@@ -236,7 +237,17 @@ class FiniteElementModel(BoundModel, Differentiable):
 
     def _respond(self, theta: Array, exact: bool = False) -> Array:
         update = self._solver.stepping.update
-        return update.confirmed(lambda: self._outputs.collect(self._steps(theta, exact)))
+        if not update:
+            return self._outputs.collect(self._steps(theta, exact))
+        response = update.confirmed(
+            lambda: self._outputs.collect(self._steps(theta, exact)), self._solver.results()
+        )
+        if not update.repeats and self.comm.rank == 0:  # a direct call has no result to say it in
+            warn(
+                f"{self.name} gives another response when a draw is repeated. {REMEDY}",
+                stacklevel=4,
+            )
+        return response
 
     def _steps(self, theta: Array, exact: bool = True) -> Iterator[bool]:
         self._solver.reset()
@@ -251,9 +262,7 @@ class FiniteElementModel(BoundModel, Differentiable):
         return [*self._equations(), *self._outputs.sources]
 
     def _changed(self) -> list[Any]:
-        solver = self._solver
-        solution = *solver.unknowns.functions, *solver.unknowns.parts
-        return [*solution, *solver.stepping.state(), *solver.constraints.computed]
+        return [*self._solver.results(), *self._solver.stepping.state()]
 
     def _watch(self, listed: list[Any], check: bool) -> None:
         """Name all that the user's ``update`` might write to."""
@@ -265,6 +274,7 @@ class FiniteElementModel(BoundModel, Differentiable):
         inputs += [item for item in listed if not is_among(item, inputs)]
         candidates = [c for c in inputs if not (solver.unknowns.includes(c) or is_among(c, ours))]
         candidates += solver.constraints.value_holders_besides([*candidates, *ours])
+        candidates.append(solver.geometry)
         # An iteration has its own first guess. Any other solver leaves the last sample's solution.
         stepping.update.watch(candidates, [] if solver.iterates else solver.unknowns.parts, check)
 

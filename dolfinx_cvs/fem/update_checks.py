@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 from itertools import compress
 from typing import Any
 
-from mpi4py import MPI
-
 import numpy as np
 
 from dolfinx_cvs._typing import Array
@@ -14,8 +12,8 @@ from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import Snapshot, describe, is_among, values_of
 from dolfinx_cvs.fem.forms import inputs_of
 from dolfinx_cvs.fem.solvers.interface import Solver
+from dolfinx_cvs.fem.solvers.update import differ, largest
 from dolfinx_cvs.fem.trial_calls import TrialCalls
-from dolfinx_cvs.models.comparison import NOTED_DRIFT
 
 REMEDY = (
     "Its update function keeps some state. Give what passes from step to step as history=, list "
@@ -53,12 +51,15 @@ def check_update(
     if calls.first is None:  # the run will deal with such failures
         return UpdateFindings()
     findings = UpdateFindings(calls.repeat([calls.attempt(calls.other)], name, REMEDY))
+    if not (solver.stepping.update.repeats or findings.warnings):
+        findings.warnings.append(f"{name} writes other values when a draw is repeated. {REMEDY}")
     state = _State(solver, binding, calls.theta)
     if solver.iterates:
         findings.warnings += state.while_iterating()
     else:
         findings.lagging, findings.copies = state.made_of_solution()
         findings.warnings += state.before_steps(findings.copies)
+    findings.warnings += state.doubling_the_steps()
     findings.overwritten = [c for c in state.written if not is_among(c, state.carried)]
     return findings
 
@@ -119,7 +120,7 @@ class _State:
             for item, values in zip(self._others, once)
             if self._differ(values_of(item), values)
         ]
-        if len(self._stepping.steps) > 1 and not self._stepping.history:
+        if len(self._stepping.steps) > 1:
             warnings += [
                 f"{each_iteration} makes {describe(copy)} the present iterate. If it is meant to "
                 "hold the step before, give history={old: u} in place of that line"
@@ -127,6 +128,34 @@ class _State:
                 if is_among(copy, inputs_of(self._solver.forms))
             ]
         return warnings
+
+    def doubling_the_steps(self) -> list[str]:
+        """Warn of a function that also does what ``load_steps`` and ``history`` do."""
+        stepping = self._stepping
+        self._at_end.restore()
+        iterate = Snapshot.of(self._parts if self._solver.iterates else [])
+        self._solver.reset()
+        self._binding.assign(self._theta)
+        with stepping.sample(whole=False):
+            stepping.enter(0)
+            iterate.restore()
+            loads = [] if stepping.load is None else [stepping.load]
+            before = Snapshot.of([*loads, *stepping.history]).values
+            stepping.update()
+        changed = [
+            item
+            for item, values in zip([*loads, *stepping.history], before)
+            if self._differ(values_of(item), values)
+        ]
+        return [
+            "update changes the Constant of load_steps, which the model has set for the step "
+            "already. Leave that line out"
+            if item is stepping.load
+            else f"update copies u into {describe(item)}, which history sets already, and at the "
+            "right moment. Leave that line out"
+            for item in changed
+            if item is stepping.load or self._is_copy_of_solution(item)
+        ]
 
     def _first_step(self, kept: Snapshot | None = None) -> list[Array]:
         """Return what the first step is assembled with, if some values are not put back."""
@@ -138,15 +167,18 @@ class _State:
         return Snapshot.of(self._others).values
 
     def _copies_of_solution(self) -> list[Any]:
-        def is_copy(item: Any, part: Any) -> bool:
-            differs = not np.array_equal(values_of(item), part.x.array)
-            return not self._binding.comm.allreduce(differs) and self._size(part.x.array) > 0
+        return [
+            item
+            for item in self._others
+            if self._is_copy_of_solution(item) and self._size(values_of(item))
+        ]
 
-        return [item for item in self._others if any(is_copy(item, p) for p in self._parts)]
+    def _is_copy_of_solution(self, item: Any) -> bool:
+        differs = (not np.array_equal(values_of(item), part.x.array) for part in self._parts)
+        return not all(map(self._binding.comm.allreduce, differs))
 
     def _differ(self, a: Array, b: Array) -> bool:
-        return self._size(a - b) > NOTED_DRIFT * self._size(b)
+        return differ(a, b, self._binding.comm)
 
     def _size(self, values: Array) -> float:
-        largest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
-        return float(self._binding.comm.allreduce(largest, MPI.MAX))
+        return largest(values, self._binding.comm)

@@ -7,7 +7,7 @@ from collections import Counter
 from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol, TypeAlias
+from typing import Any, NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
@@ -27,6 +27,13 @@ class Review:
     warnings: list[str] = field(default_factory=list)
     truncation: list[dict[str, Any]] = field(default_factory=list)
     held_fixed: list[str] = field(default_factory=list)
+
+
+class Event(NamedTuple):
+    """Something that may happen in a solve. A result notes how often it has, or warns of it."""
+
+    text: str
+    is_warning: bool = False
 
 
 class FieldNodes(Protocol):
@@ -156,8 +163,8 @@ class Model(ABC):
         """Return what a result should say about this model. Collective on its ranks."""
         return Review()
 
-    def events(self) -> Counter[str]:
-        """Count the solves so far in which each thing happened that a result should note."""
+    def events(self) -> Counter[Event]:
+        """Count the solves so far in which each event has happened."""
         return Counter()
 
     def untruncated(self) -> Model | None:
@@ -228,7 +235,7 @@ class _OneOutput(Model):
     def review(self) -> Review:
         return self._model.review()
 
-    def events(self) -> Counter[str]:
+    def events(self) -> Counter[Event]:
         return self._model.events()
 
     def untruncated(self) -> Model | None:

@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx_cvs._typing import Array, Comm
 from dolfinx_cvs.models.comparison import REFUSED_DRIFT, same_responses
 from dolfinx_cvs.models.kept_state import KeptState
-from dolfinx_cvs.models.model import Model, Review
+from dolfinx_cvs.models.model import Event, Model, Review
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 from dolfinx_cvs.runtime.parallel import SerialComm, collectively, private_comm
 
@@ -51,8 +51,13 @@ class Observer:
         events = model.events() - self._events if team.rank == 0 else Counter()
         is_in_doubt = may_solve and self._seen is not None and self._state.may_have_changed()
         everyone = comm.allgather((events, is_in_doubt))
-        total = sum((counts for counts, _ in everyone), Counter[str]())
-        review = Review([_counted(event, count) for event, count in sorted(total.items())])
+        review = Review()
+        for event, count in sorted(sum((c for c, _ in everyone), Counter[Event]()).items()):
+            if event.is_warning:
+                review.warnings.append(event.text)
+            else:
+                solves = "1 solve" if count == 1 else f"{count} solves"
+                review.notes.append(f"in {solves} of this run, {event.text}")
         if doubting := [rank for rank, (_, doubts) in enumerate(everyone) if doubts]:
             has_drifted = team.allreduce(comm.rank == doubting[0]) and self._has_drifted(team)
             if comm.allreduce(bool(has_drifted)):
@@ -72,7 +77,3 @@ class Observer:
             return False
         effect = np.abs(self._seen.latest - first).max(axis=0)
         return bool((np.abs(again - first) > REFUSED_DRIFT * effect).any())
-
-
-def _counted(event: str, count: int) -> str:
-    return f"in {count} solve{'' if count == 1 else 's'} of this run, {event}"

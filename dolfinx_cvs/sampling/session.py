@@ -221,7 +221,7 @@ class Session:
             seen = observer.review(self.comm, may_solve)
             level = f"on level {index}, " if len(self._observers) > 1 else ""
             review.notes += [level + note for note in seen.notes]
-            review.warnings += seen.warnings
+            review.warnings += [text for text in seen.warnings if text not in review.warnings]
         return review
 
     def load_arrays(self, name: str) -> dict[str, Array] | None:

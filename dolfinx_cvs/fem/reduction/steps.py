@@ -53,6 +53,8 @@ def stepped_arrays(
     stepping, unknowns = solver.stepping, solver.unknowns
     nominal = np.zeros(binding.dimension)
     response = outputs.collect(run(nominal))  # which also shows what the user's code writes to
+    if solver.moves_mesh:
+        raise NotReducibleError("the update function moves the mesh")
     stepped = [
         c for c in stepping.state() if not (is_among(c, stepping.history) or unknowns.includes(c))
     ]

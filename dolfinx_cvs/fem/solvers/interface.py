@@ -13,13 +13,13 @@ import ufl
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.binding import Binding
-from dolfinx_cvs.fem.coefficients import Snapshot
+from dolfinx_cvs.fem.coefficients import Snapshot, is_among
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.stepping import Stepping
 from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.models.errors import NotDifferentiableError
-from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.models.model import Event, Review
 
 
 @dataclass(frozen=True)
@@ -48,6 +48,7 @@ class Solver(ABC):
         stepping: The steps of a sample, and its history.
         forms: The UFL forms of the equations.
         iterates: Whether it calls the user's ``update`` for each iterate, and not before each step.
+        geometry: The coordinates of the mesh.
         all_forms: Those, and the preconditioner's if there is one.
         events: In how many samples so far each noteworthy thing has happened.
         remarks: What the solver has found out that a result should say.
@@ -64,12 +65,22 @@ class Solver(ABC):
         preconditioner: ufl.Form | None = None,
     ) -> None:
         self.unknowns, self.constraints, self.stepping = unknowns, constraints, stepping
-        self.forms = forms
+        self.forms, self.geometry = forms, unknowns.mesh.geometry.x
         if preconditioner is not None and preconditioner.empty():
             raise ValueError("P must be a bilinear form, and is empty")
         self.all_forms = forms if preconditioner is None else [*forms, preconditioner]
-        self.remarks, self.events = Review(), Counter[str]()
+        self.remarks, self.events = Review(), Counter[Event]()
         self.forget()
+
+    @property
+    def moves_mesh(self) -> bool:
+        """Whether the user's ``update`` has been seen to move the mesh."""
+        return is_among(self.geometry, self.stepping.update.seen_written())
+
+    def results(self) -> list[Any]:
+        """Return the Functions that a sample sets."""
+        solution = *self.unknowns.functions, *self.unknowns.parts
+        return [*solution, *self.stepping.history, *self.constraints.computed]
 
     def forget(self) -> None:  # noqa: B027
         """Take the state of a solver that has never been prepared, without freeing anything."""

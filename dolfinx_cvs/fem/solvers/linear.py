@@ -30,13 +30,13 @@ from dolfinx_cvs.fem.solvers.tuning import Trial, WarmStart
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.inputs.draws import RandomDraws
 from dolfinx_cvs.models.errors import SolverError
-from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.models.model import Event, Review
 from dolfinx_cvs.runtime.threads import one_blas_thread
 
 log = logging.getLogger(__name__)
 
 NOTED_IMBALANCE = 1e-3  # of a load; less is the error of its quadrature
-LOOSE_TOLERANCE = (
+LOOSE_TOLERANCE = Event(
     "the solver of petsc_options reached only PETSc's default tolerance, ksp_rtol = 1e-5, whose "
     "effect the error bars do not cover"
 )
@@ -111,6 +111,7 @@ class LinearSolver(Solver):
         binding, steps = context.binding, len(self.stepping.steps)
         with one_blas_thread():
             self._begin(context, RandomDraws(0, "assembly", binding.dimension)(0, 1)[0])
+            self._mapped_mesh = Snapshot.of([self.geometry])
             assemblers = Assemblers(self.unknowns, binding.coefficients, self.stepping)
             self._operator: Assembler = assemblers.fastest(self._kernels[0])
             self._load = (
@@ -125,6 +126,7 @@ class LinearSolver(Solver):
             except BaseException:
                 system.destroy()
                 raise
+            self._accuracy = users_solver.AccuracyCheck(system)
             self._system, self._tuned_for = system, context.fixed_values()
             log.debug("solving for %d unknowns by %s", system.size, system.strategy.name)
 
@@ -134,7 +136,7 @@ class LinearSolver(Solver):
             self.prepare(context)
         elif self._tuned_for is not None and not self._is_tuned():
             # The user may change it before every call, so tuning anew is left to the next run.
-            self._operator, self._load = self._kernels[0], SteppedLoad(self._kernels[1], True, [])
+            self._use_kernels()
             self._start = self._tuned_for = None
             self._system.distrust_trials()
 
@@ -143,14 +145,16 @@ class LinearSolver(Solver):
         stepping, system, u = self.stepping, self.system, self.unknowns.values
         guess = None if theta is None or self._start is None else self._start(theta)
         changing, assembled_for, last = self._changing_inputs(), None, len(stepping.steps) - 1
-        is_loose = False
+        events = set[Event]()
         with stepping.sample():
             self._load.begin()
-            system.forget_solution()
+            system.begin_sample()
             for step in range(last + 1):
                 stepping.enter(step)
                 stepping.update()
                 if assembled_for is None or (changing and self._any_rank(assembled_for.changes())):
+                    if stepping.has_update and self._any_rank(self._mapped_mesh.changes()):
+                        self._use_kernels()
                     entries, assembled_for = self._operator.assemble(), Snapshot.of(changing)
                     system.load(entries, *(kernel.assemble() for kernel in self._kernels[2:]))
                 load, boundary = self._lifted(entries)
@@ -160,13 +164,15 @@ class LinearSolver(Solver):
                 except SolverError as error:
                     raise SolverError(f"{error}{stepping.place(step)}") if last else error from None
                 guess = None if guess is None else free
-                is_loose = is_loose or system.latest.rtol is None
+                if system.latest.rtol is None:
+                    events.add(LOOSE_TOLERANCE)
+                if system.latest.is_users and self._accuracy.is_far_off(load, free):
+                    events.add(users_solver.FAR_OFF)
                 np.add(free, boundary, out=u)
                 self.unknowns.to_parts()
                 yield step == last
                 stepping.advance()
-        if is_loose:
-            self.events[LOOSE_TOLERANCE] += 1
+        self.events.update(events)
 
     def close(self) -> None:
         """Free the PETSc objects."""
@@ -192,6 +198,11 @@ class LinearSolver(Solver):
         self._load.begin()
         entries = self._operator.assemble()
         return entries, *self._lifted(entries)
+
+    def _use_kernels(self) -> None:
+        """Give up the sparse maps, which hold the fixed values and the mesh as they were."""
+        self._operator, self._load = self._kernels[0], SteppedLoad(self._kernels[1], True, [])
+        self._load.begin()
 
     def _new_system(self, nominal: Trial) -> LinearSystem:
         """Return the system of the nominal draw, whose values the coefficients must hold."""
@@ -241,13 +252,15 @@ class LinearSolver(Solver):
         if len(self.stepping.steps) == 1:
             return []
         inputs, state = inputs_of(self.forms[:1]), self.stepping.state()
-        return inputs if self.stepping.has_update else [c for c in inputs if is_among(c, state)]
+        if self.stepping.has_update:
+            return [*inputs, self.geometry]
+        return [c for c in inputs if is_among(c, state)]
 
     def _seems_to_change(self) -> bool:
         """Tell whether the operator is likely to change from step to step."""
         stepping = self.stepping
         changing = [*stepping.history, stepping.load, *stepping.update.seen_written()]
-        return any(is_among(c, changing) for c in inputs_of(self.forms[:1]))
+        return any(is_among(c, changing) for c in [*inputs_of(self.forms[:1]), self.geometry])
 
     def _is_tuned(self) -> bool:
         return self._tuned_for is not None and not self._any_rank(self._tuned_for.changes())

@@ -10,12 +10,11 @@ import numpy as np
 import ufl
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.coefficients import Snapshot
 from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.fem.solvers.balance import UNBALANCED
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
-from dolfinx_cvs.fem.solvers.nonlinear_system import TOLERANCE, Attempt, NonlinearSystem
+from dolfinx_cvs.fem.solvers.nonlinear_system import Attempt, NonlinearSystem
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
 from dolfinx_cvs.fem.solvers.options import UserOptions
 from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs, null_vector
@@ -23,15 +22,15 @@ from dolfinx_cvs.fem.solvers.stepping import Stepping
 from dolfinx_cvs.fem.solvers.system import LinearSystem
 from dolfinx_cvs.fem.unknowns import Unknowns
 from dolfinx_cvs.models.errors import SolverError
-from dolfinx_cvs.models.model import Review
+from dolfinx_cvs.models.model import Event, Review
 
 LEFT_AT_PINS = 1e-6  # of the largest residual; the errors of all other equations add up there
 SMALLEST_SHARE = 2.0**-10  # of a step: where Abaqus' five cutbacks to a quarter give up too
 # A first step that goes this many times as far as the solution lies has left Kantorovich's ball, in
 # which Newton's method keeps to its branch. A bent beam may then settle in an inverted shape.
 OVERSHOOT = 2.0
-FULL_STEPS = "Newton's method recovered by full steps, after its line search had failed"
-HALVED_STEPS = "Newton's method recovered by taking a load step in smaller parts"
+FULL_STEPS = Event("Newton's method recovered by full steps, after its line search had failed")
+HALVED_STEPS = Event("Newton's method recovered by taking a load step in smaller parts")
 
 
 class NewtonSolver(Solver):
@@ -96,13 +95,14 @@ class NewtonSolver(Solver):
         """Solve each step by Newton's method, from the solution of the step before."""
         stepping, system, self.residual_norms = self.stepping, self._system, []
         assert system is not None
-        self._largest, self._full_steps_first, recoveries = 0.0, False, set[str | None]()
+        self._largest, self._full_steps_first, recoveries = 0.0, False, set[Event | None]()
         with stepping.sample():
             self.unknowns.from_parts()
+            system.begin_sample()
             for step in range(len(stepping.steps)):
                 stepping.enter(step)
                 recoveries.add(self._solve_step(system, step))
-                if not self._is_checked and system.ksp is not None:
+                if not self._is_checked and system.has_iterated:
                     self._check_first_solve(system, context)
                 yield step == len(stepping.steps) - 1
                 stepping.advance()
@@ -138,7 +138,7 @@ class NewtonSolver(Solver):
         )
         return self._linearised
 
-    def _solve_step(self, system: NonlinearSystem, step: int) -> str | None:
+    def _solve_step(self, system: NonlinearSystem, step: int) -> Event | None:
         """Solve a step, and return how that had to be recovered, if it had."""
         null = self._null_space
         self.residual_norms.append([])
@@ -174,13 +174,11 @@ class NewtonSolver(Solver):
         Returns:
             Each attempt, by whether it took full steps.
         """
-        start, written = system.x.array.copy(), Snapshot.of(self.stepping.update.watched)
         ways, attempts = [False], {}
         if self._recovers and system.may_take_full_steps:
             ways = [self._full_steps_first, not self._full_steps_first]
         for full_steps in ways:
-            # A step that starts at equilibrium has only rounding error left to reduce.
-            attempt = system.solve(share, full_steps, TOLERANCE * self._largest)
+            attempt = system.solve(share, full_steps)
             is_recovery = (full_steps or part < 1) and part > SMALLEST_SHARE
             overshot = attempt.first_move > OVERSHOOT * attempt.whole_move
             if is_recovery and overshot and not attempt.failure:
@@ -191,8 +189,7 @@ class NewtonSolver(Solver):
                 self._largest, self._left = max([self._largest, *attempt.norms[:1]]), attempt.left
                 self._full_steps_first = full_steps
                 break
-            system.x.array[:] = start
-            written.restore()
+            system.undo_attempt()
         return attempts
 
     def _halving_may_help(self, attempts: dict[bool, Attempt]) -> bool:
@@ -251,7 +248,7 @@ class NewtonSolver(Solver):
         """Look for options that were not used, and for a singular Jacobian."""
         comm = self.unknowns.comm
         self.remarks = Review(warnings=self._options.warnings(system.unused, comm))
-        if (null := null_vector(system.ksp)) is not None:
+        if system.ksp is not None and (null := null_vector(system.ksp)) is not None:
 
             def outputs(owned: Array) -> Array:
                 system.take(owned)

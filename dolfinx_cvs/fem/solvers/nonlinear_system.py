@@ -12,6 +12,7 @@ from petsc4py import PETSc
 
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.assembly import LocalForm
+from dolfinx_cvs.fem.coefficients import Snapshot
 from dolfinx_cvs.fem.solvers import petsc
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.matrix import Lifting, Matrix
@@ -90,6 +91,7 @@ class NonlinearSystem:
         self._owned, self._ghosted = numbering.owned, numbering.vector()
         self._fixed = np.flatnonzero(fixed)
         self._kinds = [dofs[(dofs < self._owned) & ~fixed[dofs]] for dofs in numbering.kinds()]
+        self._kinds.append(self._fixed[self._fixed < self._owned])
         held = fixed if null_space is None else fixed | null_space.pinned
         patterns = [form.pattern for form in self._forms if form.pattern is not None]
         self._lifting = Lifting(patterns[0], fixed)
@@ -101,6 +103,7 @@ class NonlinearSystem:
         self._solvers: dict[bool, Any] = {}
         self._jacobian: Array | None = None
         self._norms: list[float] = []
+        self.begin_sample()
         self.begin_step()
 
     @property
@@ -109,10 +112,21 @@ class NonlinearSystem:
         return self._latest.getKSP() if self._latest.getLinearSolveIterations() else None
 
     @property
+    def has_iterated(self) -> bool:
+        """Whether the last attempt had anything to do."""
+        return len(self._norms) > 1
+
+    @property
     def may_take_full_steps(self) -> bool:
         """Whether this is Newton's method, with a line search that the user has not chosen."""
         is_newton = self._given.get("snes_type", "newtonls") == "newtonls"
         return is_newton and "snes_linesearch_type" not in self._given
+
+    def begin_sample(self) -> None:
+        """Forget all earlier solves."""
+        self._typical = np.zeros(len(self._kinds))
+        while petsc.remembers_solves(self._given) and self._solvers:
+            self._solvers.popitem()[1].destroy()
 
     def begin_step(self) -> None:
         """Start the homotopy from the present solution."""
@@ -121,19 +135,18 @@ class NonlinearSystem:
         self._boundary: Array | None = None
         self.x.array[:] = self._start[: self._owned]
 
-    def solve(self, share: float, full_steps: bool, floor: float) -> Attempt:
+    def solve(self, share: float, full_steps: bool) -> Attempt:
         """Iterate from ``x``.
 
         Args:
             share: How much of the step to take.
             full_steps: Whether to leave out the line search.
-            floor: A residual that is small enough, whatever PETSc says.
         """
         if share < 1 and self._at_start is None:
             self.take(self._start[: self._owned])
             self._at_start = self._forms[0].assemble()
         self._share, self._norms = share, []
-        self._origin, self._first_move = self.x.array.copy(), 0.0
+        self._origin, self._first_move, self._written = self.x.array.copy(), 0.0, Snapshot([])
         options = FULL_STEPS | self._options if full_steps else self._options
         is_new = full_steps not in self._solvers
         # Inner solvers read their options when they are first used.
@@ -156,13 +169,18 @@ class NonlinearSystem:
                     self.unused = set(petsc.unused_options(self.unused))
         # PETSc's own record of the norm is zero if the first residual was NaN.
         left = self._residual.norm()
-        solved = np.isfinite(left) and (
-            snes.getConvergedReason() > 0 or left <= floor or self._petsc_would_accept(snes, left)
-        )
+        solved = np.isfinite(left) and (snes.getConvergedReason() > 0 or self._is_enough(snes))
+        if solved:
+            self._typical = np.maximum(self._typical, self._first_sizes)
         failure = None if solved else petsc.reason_name(snes)
         if failure == "DIVERGED_LINEAR_SOLVE":  # MUMPS does not get over a failed factorisation
             self._solvers.pop(full_steps).destroy()
         return Attempt(failure, self._norms, left, self._first_move, self._distance_moved())
+
+    def undo_attempt(self) -> None:
+        """Put the iterate, and what ``update`` made of it, back to where the last attempt began."""
+        self.x.array[:] = self._origin
+        self._written.restore()
 
     def residual_norm(self) -> float:
         """Return the norm of the residual at ``x``."""
@@ -233,11 +251,17 @@ class NonlinearSystem:
         self.x, self._residual = self._matrices[0].petsc.createVecs()
         self.x.array[:] = values
 
-    def _petsc_would_accept(self, snes: Any, left: float) -> bool:
-        """Tell whether only our own, tighter tolerances keep an iteration from having converged."""
+    def _is_enough(self, snes: Any) -> bool:
+        """Tell whether an iteration that PETSc has given up is as good as converged."""
         if not self._norms:
             return False
-        if "snes_rtol" not in self._given and left <= PETSC_TOLERANCE * self._norms[0]:
+        # A step that starts at equilibrium has only rounding error left to reduce. Otherwise it may
+        # be our own, tighter tolerances alone that were not met.
+        allowed = TOLERANCE * self._typical
+        if "snes_rtol" not in self._given:
+            allowed = np.maximum(allowed, PETSC_TOLERANCE * self._first_sizes)
+        allowed[allowed == 0] = allowed[allowed > 0].min(initial=np.inf) if allowed.any() else 0.0
+        if (self._sizes(self._residual.array_r) <= allowed).all():
             return True
         reasons = PETSc.SNES.ConvergedReason
         stalled = reasons.DIVERGED_MAX_IT, reasons.DIVERGED_LINE_SEARCH
@@ -272,12 +296,18 @@ class NonlinearSystem:
             self.at_pins = np.abs(residual[pinned]).sum()
             residual[pinned] = 0.0
         b.array[:] = residual
-        if not self._norms and "snes_rtol" not in self._given:
-            # Dirichlet values and the parts of a mixed problem have other units than each other,
-            # so the smallest part of the first residual is the one that must fall by the tolerance.
-            squares = summed(self._comm, [residual[dofs] @ residual[dofs] for dofs in self._kinds])
-            if (smallest := squares[squares > 0].min(initial=np.inf)) < np.inf:
-                snes.setTolerances(rtol=TOLERANCE * np.sqrt(smallest) / b.norm())
+        if self._norms:
+            return
+        self._first_sizes, self._written = self._sizes(residual), Snapshot.of(self._update.watched)
+        # The smallest part of the first residual is the one that must fall by the tolerance.
+        free = self._first_sizes[:-1]
+        if "snes_rtol" not in self._given and (free > 0).any():
+            snes.setTolerances(rtol=TOLERANCE * free[free > 0].min() / b.norm())
+
+    def _sizes(self, residual: Array) -> Array:
+        """Return the norm of each part of a residual, since each has a unit of its own."""
+        with np.errstate(all="ignore"):
+            return np.sqrt(summed(self._comm, [residual[k] @ residual[k] for k in self._kinds]))
 
     def _assemble_jacobian(self, snes: Any, x: Any, operator: Any, _: Any) -> None:
         self.take_unless_held(x)

@@ -41,6 +41,12 @@ def unused_options(names: Iterable[str]) -> list[str]:
     return [name for name in names if not database.used(PREFIX + name)]
 
 
+def remembers_solves(options: Iterable[str]) -> bool:
+    """Tell whether options make a solver keep a matrix, factors or guesses for its next solve."""
+    words = "reuse_preconditioner", "snes_lag_", "ksp_guess_"
+    return any(word in name for name in options for word in words)
+
+
 @contextmanager
 def without_atol(ksp: PETSc.KSP) -> Iterator[None]:
     """Leave out the absolute tolerance, for a right-hand side that has not the user's units."""

@@ -18,8 +18,8 @@ class Strategy:
             PETSc's own.
         nominal: Precondition with the nominal matrix, whose factors are then never recomputed.
         scaled: Scale each system to the nominal diagonal first.
-        acceptable: The largest relative residual of a solution.
-        is_users: Whether the options are the user's. PETSc alone then judges an iteration.
+        acceptable: The largest relative residual of a solution; ``None`` to let PETSc judge.
+        is_users: Whether the options are the user's.
         keeps_units: Give PETSc the system as it was assembled. Otherwise its largest entry is about
             one, since PETSc judges pivots by their absolute size.
         heir_of: A direct strategy that holds the nominal factors, which this one takes over.
@@ -31,7 +31,7 @@ class Strategy:
     rtol: float | None = 1e-12
     nominal: bool = False
     scaled: bool = False
-    acceptable: float = 1e-5
+    acceptable: float | None = 1e-5
     is_users: bool = False
     keeps_units: bool = False
     heir_of: Strategy | None = field(default=None, repr=False)

@@ -24,6 +24,7 @@ from dolfinx_cvs.fem.solvers.petsc import (
     direct_options,
     options_set,
     reason_name,
+    remembers_solves,
     set_blocks,
     unused_options,
     without_atol,
@@ -60,6 +61,7 @@ class LinearSystem:
         strategy: How systems are solved.
         fallbacks: What is tried in turn when that fails.
         latest: The strategy that gave the last solution.
+        latest_residual: Its relative residual, if that was computed.
         blocks: The unknowns of each block, for a preconditioner that splits them.
     """
 
@@ -94,15 +96,20 @@ class LinearSystem:
         self._nominal: Any = None
         self._proven: Strategy | None = None
         self._transposed: tuple[tuple[int, int], Any] | None = None
-        self._strategies: list[Strategy] = []
+        self._strategies: dict[int, Strategy] = {}
         self.symmetric = False
         self.fallbacks: list[Strategy] = []
         # The last resort accepts what an ill-conditioned system leaves, but not a singular one.
         robust = direct_options(symmetric=False, ordering=None)
         self.strategy = Strategy("refactorisation with pivoting", robust, acceptable=1e-3)
-        self.latest = self.strategy
+        self.latest, self.latest_residual = self.strategy, 0.0
         self.load(nominal)
         self.matrix.getDiagonal(self.diagonal)
+
+    @property
+    def has_second_matrix(self) -> bool:
+        """Whether preconditioners are made of another matrix than the operator."""
+        return self._preconditioner is not None
 
     @property
     def preconditioning_matrix(self) -> PETSc.Mat:
@@ -192,9 +199,12 @@ class LinearSystem:
             self.release(self.strategy)
             self.strategy = self.fallbacks.pop(0)
 
-    def forget_solution(self) -> None:
-        """Keep a solver that starts from its last solution from using another sample's."""
+    def begin_sample(self) -> None:
+        """Keep a user's solver from reusing another sample's solution or factors. Collective."""
         self._x.zeroEntries()
+        for strategy in (self.strategy, *self.fallbacks):
+            if strategy.is_users and remembers_solves(strategy.options):
+                self.release(strategy)
 
     def residual(self, contributions: Array, solution: Array) -> Array:
         """Return what a solution leaves of a load, summed as by :meth:`accumulate`."""
@@ -210,13 +220,13 @@ class LinearSystem:
         is_sample: bool,
     ) -> Array:
         """Solve for an owned right-hand side by one strategy, and check the solution."""
-        x, b = self._x, self._b
+        x, b, self.latest_residual = self._x, self._b, 0.0
         scaling = self._rescale(strategy)
         b.array[self._place] = rhs if strategy.keeps_units else rhs / self._unit
         if strategy.scaled:
             b.array[:] *= scaling
         if not is_sample:
-            self.forget_solution()
+            x.zeroEntries()
         start: Array | float = 0.0
         if guess is not None and strategy.options["ksp_type"] != "preonly":
             # Solving for the correction spares PETSc a preconditioned norm of the whole load.
@@ -239,14 +249,12 @@ class LinearSystem:
             self._x, self._b = self.matrix.createVecs()
             raise SolverError(f"PETSc rejects its options or a singular system: {error}") from error
         proven = trust and self._proven is strategy and strategy.options["ksp_type"] == "preonly"
-        if strategy.is_users and not self._factorises(strategy):
-            if not np.isfinite(x.norm()):
-                self._fail("the solution is not finite")
         # An iteration on the nominal factors has a better measure, its preconditioned residual.
-        elif not (strategy.nominal or proven):
+        if strategy.acceptable is None or not (strategy.nominal or proven):
             (self.matrix.multTranspose if transpose else self.matrix.mult)(x, self._work)
             self._work.axpy(-1.0, b)
-            if not (residual := self._work.norm() / size) <= strategy.acceptable:
+            self.latest_residual = residual = self._work.norm() / size
+            if not residual < (strategy.acceptable or np.inf):
                 self._fail(f"the solution leaves a relative residual of {residual:.1e}")
             self._proven = strategy
         return self.spread(start + (x.array_r * scaling)[self._place])
@@ -258,7 +266,7 @@ class LinearSystem:
             return
         self.strategy.rtol = min(self.strategy.rtol, 1e-11)
         if self.fallbacks:  # Cholesky's method is then caught on a skew matrix
-            self.strategy.acceptable = min(self.strategy.acceptable, 1e-7)
+            self.strategy.acceptable = min(self.strategy.acceptable or np.inf, 1e-7)
 
     def null_vector(self) -> Array | None:
         """Return the owned entries of a null vector of the present matrix, if there is one."""
@@ -278,17 +286,12 @@ class LinearSystem:
     def destroy(self) -> None:
         """Free all PETSc objects. Collective."""
         self._drop_transposed()
-        for strategy in self._strategies:
+        for strategy in self._strategies.values():
             self.release(strategy)
         vectors = self._x, self._b, self._work, self._scaling, self.diagonal
         for item in (self.preconditioning_matrix, self.matrix, self._nominal, *vectors):
             if item is not None:
                 item.destroy()
-
-    def _factorises(self, strategy: Strategy) -> bool:
-        """Tell whether a solver is direct, so that PETSc has not checked its solution."""
-        is_exact = strategy.options.get("pc_type") in ("lu", "cholesky")
-        return is_exact and strategy.options["ksp_type"] == "preonly" and not self._preconditioner
 
     def _fill(self, keeps_units: bool) -> None:
         self._keeps_units, self._is_scaled = keeps_units, False
@@ -319,7 +322,7 @@ class LinearSystem:
             if first:
                 source = self._nominal if strategy.nominal else self.preconditioning_matrix
                 strategy.ksp = self._solver(self.matrix, source, rtol)
-                self._strategies.append(strategy)
+                self._strategies[id(strategy)] = strategy
                 self._inherit_factors(strategy)
             ksp = strategy.ksp
             if strategy.nominal:
