@@ -8,6 +8,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as meshing
 from scipy import stats
+from scipy.integrate import solve_bvp
 from small_models import tagged
 from ufl import dx, grad, inner
 
@@ -42,12 +43,24 @@ def cantilever(load_parameter, steps=None, **options):
     )
 
 
-def test_a_large_load_in_one_step_gives_the_elastica():
-    """Mattiasson's "Numerical results from large deflection beam and frame problems" has these."""
-    for load_parameter, deflection in ((2.0, 0.49346), (10.0, 0.81061)):
-        with pytest.raises(cvs.SolverError, match="did not converge"):
-            cantilever(load_parameter, recover=False)(NOMINAL)
-        assert cantilever(load_parameter)(NOMINAL) == pytest.approx(deflection, rel=0.03)
+def elastica(load_parameter):
+    """Return the deflection at the tip of Euler's inextensible beam."""
+
+    def slopes(_, y):
+        angle, curvature, _ = y
+        return np.array([curvature, -load_parameter * np.cos(angle), np.sin(angle)])
+
+    s = np.linspace(0, 1, 20)
+    guess = np.array([s * (2 - s), 2 * (1 - s), s])
+    return solve_bvp(slopes, lambda root, tip: [root[0], tip[1], root[2]], s, guess).y[2, -1]
+
+
+@pytest.mark.parametrize("load_parameter", [2.0, 10.0])
+def test_a_large_load_in_one_step_gives_the_elastica(load_parameter):
+    with pytest.raises(cvs.SolverError, match="did not converge"):
+        cantilever(load_parameter, recover=False)(NOMINAL)
+    # The beam also shears and stretches a little.
+    assert cantilever(load_parameter)(NOMINAL) == pytest.approx(elastica(load_parameter), rel=0.03)
 
 
 def test_recovery_does_not_jump_to_the_branch_that_full_steps_alone_find():
