@@ -151,7 +151,6 @@ def test_what_only_a_rare_draw_writes_does_not_reach_the_next():
     assert after == pytest.approx(before, rel=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:.*draw is repeated")
 def test_what_update_computes_once_is_kept():
     pieces, parts, theta, _ = rod()
     parts.source.value = 3.0
@@ -187,7 +186,28 @@ def test_an_update_may_write_only_when_something_is_switched():
         if is_on[0] != (wanted := abs(parts.t.value - 0.06) > 0.01):
             parts.source.value, is_on[0] = 9.0 * wanted, wanted
 
-    assert nonlinear(pieces, update=update)(theta) == pytest.approx(expected)
+    model = nonlinear(pieces, update=update)
+    for _ in range(2):  # the trial solves and the end of a run must not confuse it
+        assert not warnings_of(model)
+        assert responses(model, theta) == pytest.approx(expected)
+
+
+def test_an_update_may_write_only_when_the_time_has_changed():
+    pieces, parts, theta, _ = rod()
+    timed = model_of(pieces, L=ufl.replace(pieces.L, {parts.source: 1 / parts.t}))
+    expected, latest = responses(timed, theta), [None]
+
+    def update():
+        if latest[0] != parts.t.value:
+            parts.source.value, latest[0] = 1 / parts.t.value, float(parts.t.value)
+        if parts.k.value > 5:
+            raise ArithmeticError("the sample fails in its first step")
+
+    model = nonlinear(pieces, update=update)
+    assert not warnings_of(model)
+    with pytest.raises(ArithmeticError):
+        responses(model, np.array([[8.0]]))
+    assert responses(model, theta) == pytest.approx(expected)
 
 
 def test_entries_that_update_leaves_alone_stay_the_users():
@@ -236,7 +256,6 @@ def test_an_update_that_does_the_steps_own_work_is_warned_of():
     assert "changes the Constant of load_steps" in warnings_of(model_of(pieces, update=tick))
 
 
-@pytest.mark.filterwarnings("ignore:.*draw is repeated")
 def test_hidden_state_is_refused_until_it_is_listed():
     pieces, parts, theta, _ = rod()
     clock = np.zeros(1)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any, NoReturn, Self
 
 import numpy as np
@@ -49,9 +49,12 @@ class BoundModel(Model):
             rows.append([values_of(c).copy() for c in self._binding.coefficients])
         return [np.array(column) for column in zip(*rows)]
 
-    @contextmanager
-    def restore_on_exit(self) -> Iterator[None]:
+    def restore_on_exit(self) -> AbstractContextManager[None]:
         """Put back all that solving changes: the next model may start from it or hold it fixed."""
+        return self._restoring()
+
+    @contextmanager
+    def _restoring(self) -> Iterator[None]:
         with ExitStack() as stack:
             stack.enter_context(self._starting_values.during_run())
             stack.callback(Snapshot.of([*self._binding.coefficients, *self._changed()]).restore)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any, Self
 from warnings import warn
 
@@ -87,7 +87,7 @@ class FiniteElementModel(BoundModel, Differentiable):
             wholes = [*inputs_of(self._sources()), *stepping.history]
             binding = Binding(parameters, unknowns, forms, wholes)
         super().__init__(binding, stepping.starting_values, name, cost)
-        self._watch(checked_state(reset), check)
+        solver.watch(self._sources(), checked_state(reset), check)
         self._findings = None if check and stepping.update else UpdateFindings()
         self._check_dirichlet_values()
         self._unused = self._check_parameters()
@@ -120,12 +120,15 @@ class FiniteElementModel(BoundModel, Differentiable):
         self._solver.ensure_ready(self._context)
         with Interrupts.solving(alone=self.comm.size == 1):
             self._respond(theta.ravel(), exact=True)
+        self._warn_unless_repeating()
         return self.u
 
     def evaluate(self, theta: Array) -> Array:
         """Solve for each draw in turn."""
         self._solver.ensure_ready(self._context)
-        return np.array([self._respond(draw) for draw in theta]).reshape(-1, *self._outputs.shape)
+        responses = np.array([self._respond(draw) for draw in theta])
+        self._warn_unless_repeating()
+        return responses.reshape(-1, *self._outputs.shape)
 
     def prepare(self) -> None:
         """Set the solver up, unless nothing has changed, and check ``update`` once. Collective."""
@@ -133,16 +136,9 @@ class FiniteElementModel(BoundModel, Differentiable):
         if self._findings is None:
             self._findings = check_update(self._respond, self._solver, self._binding, self.name)
 
-    @contextmanager
-    def restore_on_exit(self) -> Iterator[None]:
-        """Put back all that ``update`` may write to as well."""
-        update = self._solver.stepping.update
-        with super().restore_on_exit(), update.starting_values.during_run():
-            before = Snapshot.of(update.watched)
-            try:
-                yield
-            finally:
-                before.restore()
+    def restore_on_exit(self) -> AbstractContextManager[None]:
+        """Put back what ``update`` writes as well."""
+        return self._solver.stepping.update.during_run(super().restore_on_exit())
 
     def events(self) -> Counter[Event]:
         """Return the solver's counts."""
@@ -239,15 +235,21 @@ class FiniteElementModel(BoundModel, Differentiable):
         update = self._solver.stepping.update
         if not update:
             return self._outputs.collect(self._steps(theta, exact))
-        response = update.confirmed(
+        if self._solver.iterates and not update.has_finished:  # other solvers have, when tuned
+            self._solver.enter_first_step(self._binding, theta)
+        return update.confirmed(
             lambda: self._outputs.collect(self._steps(theta, exact)), self._solver.results()
         )
-        if not update.repeats and self.comm.rank == 0:  # a direct call has no result to say it in
-            warn(
-                f"{self.name} gives another response when a draw is repeated. {REMEDY}",
-                stacklevel=4,
-            )
-        return response
+
+    def _warn_unless_repeating(self) -> None:
+        """Tell a user who calls the model directly what a run's checks would tell."""
+        if (
+            self._findings is None
+            and not self._solver.stepping.update.repeats
+            and self.comm.rank == 0
+        ):
+            message = f"{self.name} gives another response when a draw is repeated. {REMEDY}"
+            warn(message, stacklevel=3)
 
     def _steps(self, theta: Array, exact: bool = True) -> Iterator[bool]:
         self._solver.reset()
@@ -264,20 +266,6 @@ class FiniteElementModel(BoundModel, Differentiable):
     def _changed(self) -> list[Any]:
         return [*self._solver.results(), *self._solver.stepping.state()]
 
-    def _watch(self, listed: list[Any], check: bool) -> None:
-        """Name all that the user's ``update`` might write to."""
-        solver, stepping = self._solver, self._solver.stepping
-        if listed and not stepping.update:
-            raise ValueError("reset is for what an update function changes, and there is none")
-        ours = [*stepping.history, stepping.load, *solver.constraints.computed]
-        inputs = inputs_of([*self._sources(), *solver.all_forms])
-        inputs += [item for item in listed if not is_among(item, inputs)]
-        candidates = [c for c in inputs if not (solver.unknowns.includes(c) or is_among(c, ours))]
-        candidates += solver.constraints.value_holders_besides([*candidates, *ours])
-        candidates.append(solver.geometry)
-        # An iteration has its own first guess. Any other solver leaves the last sample's solution.
-        stepping.update.watch(candidates, [] if solver.iterates else solver.unknowns.parts, check)
-
     def _warnings_about_state(self) -> list[str]:
         solver, stepping, unknowns = self._solver, self._solver.stepping, self._solver.unknowns
         outputs, found, fixed = (
@@ -293,7 +281,8 @@ class FiniteElementModel(BoundModel, Differentiable):
         if not (solver.iterates or outputs.needs_all_steps):
             warnings += history_checks.never_passed_on(stepping, fixed, unknowns)
         if found.overwritten is not None:
-            read = [c for c in stepping.update.written() if not is_among(c, found.overwritten)]
+            unread = [*found.overwritten, *stepping.update.kept()]
+            read = [c for c in stepping.update.written() if not is_among(c, unread)]
             warnings += stepping.update.starting_values.warnings(among=read)
         return warnings + found.warnings
 

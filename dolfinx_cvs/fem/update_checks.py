@@ -50,10 +50,7 @@ def check_update(
     calls = TrialCalls(lambda theta, _: respond(theta), binding.dimension)
     if calls.first is None:  # the run will deal with such failures
         return UpdateFindings()
-    findings = UpdateFindings(calls.repeat([calls.attempt(calls.other)], name, REMEDY))
-    if not (solver.stepping.update.repeats or findings.warnings):
-        findings.warnings.append(f"{name} writes other values when a draw is repeated. {REMEDY}")
-    state = _State(solver, binding, calls.theta)
+    findings, state = UpdateFindings(), _State(solver, binding, calls.theta)
     if solver.iterates:
         findings.warnings += state.while_iterating()
     else:
@@ -61,6 +58,11 @@ def check_update(
         findings.warnings += state.before_steps(findings.copies)
     findings.warnings += state.doubling_the_steps()
     findings.overwritten = [c for c in state.written if not is_among(c, state.carried)]
+    # Those calls were out of order, so a whole sample must bring the function's own flags in step.
+    drift = calls.repeat([calls.attempt(calls.other)], name, REMEDY)
+    if not (solver.stepping.update.repeats or drift):
+        drift = [f"{name} writes other values when a draw is repeated. {REMEDY}"]
+    findings.warnings += drift
     return findings
 
 

@@ -14,6 +14,7 @@ import ufl
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.fem.binding.binding import Binding
 from dolfinx_cvs.fem.coefficients import Snapshot, is_among
+from dolfinx_cvs.fem.forms import inputs_of
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.stepping import Stepping
 from dolfinx_cvs.fem.solvers.system import LinearSystem
@@ -81,6 +82,35 @@ class Solver(ABC):
         """Return the Functions that a sample sets."""
         solution = *self.unknowns.functions, *self.unknowns.parts
         return [*solution, *self.stepping.history, *self.constraints.computed]
+
+    def watch(self, sources: list[Any], listed: list[Any], check: bool) -> None:
+        """Name all that the user's ``update`` might write to.
+
+        Args:
+            sources: The model's forms and expressions.
+            listed: What the user has listed besides.
+            check: Whether samples may be repeated to find out what can be undone.
+        """
+        stepping = self.stepping
+        if listed and not stepping.update:
+            raise ValueError("reset is for what an update function changes, and there is none")
+        ours = [*stepping.history, stepping.load, *self.constraints.computed]
+        inputs = inputs_of([*sources, *self.all_forms])
+        inputs += [item for item in listed if not is_among(item, inputs)]
+        candidates = [c for c in inputs if not (self.unknowns.includes(c) or is_among(c, ours))]
+        candidates += [*self.constraints.value_holders_besides([*candidates, *ours]), self.geometry]
+        # An iteration has its own first guess. Any other solver leaves the last sample's solution.
+        stepping.update.watch(candidates, [] if self.iterates else self.unknowns.parts, check)
+
+    def enter_first_step(self, binding: Binding, theta: Array) -> None:
+        """Give the coefficients the values that a draw's first step is assembled with."""
+
+        def enter() -> None:
+            self.reset()
+            binding.assign(theta)
+            self.stepping.enter_first_step()
+
+        self.stepping.update.confirmed(enter)
 
     def forget(self) -> None:  # noqa: B027
         """Take the state of a solver that has never been prepared, without freeing anything."""

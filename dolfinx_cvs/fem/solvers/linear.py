@@ -110,7 +110,9 @@ class LinearSolver(Solver):
         self.close()
         binding, steps = context.binding, len(self.stepping.steps)
         with one_blas_thread():
-            self._begin(context, RandomDraws(0, "assembly", binding.dimension)(0, 1)[0])
+            self.enter_first_step(
+                context.binding, RandomDraws(0, "assembly", binding.dimension)(0, 1)[0]
+            )
             self._mapped_mesh = Snapshot.of([self.geometry])
             assemblers = Assemblers(self.unknowns, binding.coefficients, self.stepping)
             self._operator: Assembler = assemblers.fastest(self._kernels[0])
@@ -269,24 +271,14 @@ class LinearSolver(Solver):
         comm = self.unknowns.comm
         return any(flags) if comm.size == 1 else bool(comm.allreduce(any(flags)))
 
-    def _begin(self, context: Context, theta: Array) -> None:
-        """Give the coefficients the values of a draw's first step."""
-
-        def enter() -> None:
-            self.reset()
-            context.binding.assign(theta)
-            self.stepping.enter_first_step()
-
-        self.stepping.update.confirmed(enter)
-
     def _trial(self, context: Context, theta: Array) -> Trial:
-        self._begin(context, theta)
+        self.enter_first_step(context.binding, theta)
         entries, load, boundary = self.assemble()
         if self._null_space is not None and not self._any_rank([not np.isfinite(entries).all()]):
             self._null_space.check(self.pattern.matrix(entries))
 
         def outputs(free: Array) -> Array:
-            self._begin(context, theta)
+            self.enter_first_step(context.binding, theta)
             self.unknowns.set(free + boundary)
             return context.outputs()
 

@@ -1,7 +1,8 @@
 """The user's ``update`` function, and the undoing of what it writes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from itertools import compress
 from typing import Any, TypeVar
 
 from mpi4py import MPI
@@ -26,6 +27,7 @@ class Update:
     Attributes:
         watched: All that it might write to.
         starting_values: Tells which of those the user has changed.
+        has_finished: Whether it has been seen through a whole sample.
         repeats: Whether all that :meth:`confirmed` has run again has ended as it first did.
     """
 
@@ -33,7 +35,7 @@ class Update:
         if function is not None and not callable(function):
             raise TypeError(f"update must be a function of no arguments, not {shown(function)}")
         self._function, self._comm = function, comm
-        self._has_finished, self.repeats = False, True
+        self.has_finished, self.repeats = False, True
         self.watch([], [], False)
 
     def __bool__(self) -> bool:
@@ -63,11 +65,29 @@ class Update:
 
     def written(self) -> list[Any]:
         """Return what the function writes to. Until a sample has shown that, it may be anything."""
-        return self.seen_written() if self._has_finished else self.watched
+        return self.seen_written() if self.has_finished else self.watched
 
     def seen_written(self) -> list[Any]:
         """Return what it has written to so far."""
-        return [c for c, seen in zip(self.watched, self._seen) if seen]
+        return list(compress(self.watched, self._seen))
+
+    def kept(self) -> list[Any]:
+        """Return what it has written and remembers having written, so that it is never undone."""
+        return list(compress(self.watched, self._is_kept))
+
+    @contextmanager
+    def during_run(self, restoring: AbstractContextManager[None]) -> Iterator[None]:
+        """Put back all but :meth:`kept` after a run, whatever another context puts back."""
+        before, kept = Snapshot.of(self.watched), Snapshot([])
+        try:
+            with restoring, self.starting_values.during_run():
+                try:
+                    yield
+                finally:
+                    kept = Snapshot.of(self.kept())
+        finally:
+            before.restore()
+            kept.restore()
 
     def undo(self) -> None:
         """Give all that has been written its first values."""
@@ -88,7 +108,7 @@ class Update:
                 entries |= array != before
             self.starting_values.note_as_left()
         self._seen = self._seen | self._on_any_rank(self._entries)
-        self._has_finished = self._has_finished or whole_sample
+        self.has_finished = self.has_finished or whole_sample
 
     def confirmed(self, run: Callable[[], T], results: Sequence[Any] = ()) -> T:
         """Run a sample or its beginning, and repeat it if it has written to something new.
