@@ -1,17 +1,11 @@
-"""Runs first in every process of the tests, and spares it three delays of other people's code."""
+"""Runs first in every process of the tests, and spares it two delays of other people's code."""
 
 import atexit
 import functools
 import gc
-from contextlib import suppress
 from importlib import metadata
 
 # setuptools reads those of all installed packages six times for each form that is compiled.
 metadata.entry_points = functools.cache(metadata.entry_points)
 # A last search for garbage among the objects of SciPy and DOLFINx takes a third of a second.
 atexit.register(gc.freeze)
-# SciPy parses 600 of its own docstrings to add notes to them, which takes a quarter of a second.
-with suppress(ImportError):
-    from scipy._lib._docscrape import NumpyDocString
-
-    NumpyDocString._parse = lambda self: None
