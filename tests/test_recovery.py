@@ -102,6 +102,25 @@ def test_a_collapse_is_located_and_leaves_the_model_sound():
     assert model(NOMINAL) == pytest.approx(np.tan(1))
 
 
+def test_recovery_does_not_snap_through():
+    """A shallow arch bears a load of one at most, and far beyond is stiff again."""
+    mesh = meshing.create_unit_interval(COMM, 2)
+    space = fem.functionspace(mesh, ("DG", 0))
+    u, v = fem.Function(space), ufl.TestFunction(space)
+    force, share = fem.Constant(mesh, 1.0), fem.Constant(mesh, 1.0)
+    model = cvs.NonlinearModel(
+        (u * (3 - u) ** 2 / 4 - share * force) * v * dx,
+        u=u,
+        output=u * dx,
+        parameters={force: stats.norm(1, 0.01)},
+        load_steps=(share, [0.5, 0.75, 1]),
+    )
+    assert model(np.array([[-1.0]])) < 1
+    for excess in (1.0, 3.0):
+        with pytest.raises(cvs.SolverError, match="past a limit"):
+            model(np.array([[excess]]))
+
+
 def test_parts_of_a_step_move_the_dirichlet_values_and_leave_the_history():
     """A bar of the law log(1 + u') = force, which a long step from a stretched state inverts."""
     mesh = meshing.create_unit_interval(COMM, 4)

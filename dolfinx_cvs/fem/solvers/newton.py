@@ -14,7 +14,7 @@ from dolfinx_cvs.fem.forms import with_fixed_quadrature
 from dolfinx_cvs.fem.solvers.balance import UNBALANCED
 from dolfinx_cvs.fem.solvers.constraints import Constraints
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
-from dolfinx_cvs.fem.solvers.nonlinear_system import Attempt, NonlinearSystem
+from dolfinx_cvs.fem.solvers.nonlinear_system import TOLERANCE, Attempt, NonlinearSystem
 from dolfinx_cvs.fem.solvers.null_space import NullSpace
 from dolfinx_cvs.fem.solvers.options import UserOptions
 from dolfinx_cvs.fem.solvers.singularity import arbitrary_outputs, null_vector
@@ -179,10 +179,10 @@ class NewtonSolver(Solver):
             ways = [self._full_steps_first, not self._full_steps_first]
         for full_steps in ways:
             attempt = system.solve(share, full_steps)
-            is_recovery = (full_steps or part < 1) and part > SMALLEST_SHARE
-            overshot = attempt.first_move > OVERSHOOT * attempt.whole_move
-            if is_recovery and overshot and not attempt.failure:
-                attempt = replace(attempt, failure="a jump that may lead to another solution")
+            if (full_steps or part < 1) and not attempt.failure:
+                overshot = attempt.first_move > OVERSHOOT * attempt.whole_move
+                if (overshot and part > SMALLEST_SHARE) or self._has_snapped(system, attempt):
+                    attempt = replace(attempt, failure="a jump that may lead to another solution")
             attempts[full_steps] = attempt
             if not attempt.failure:
                 self.residual_norms[-1] += attempt.norms
@@ -191,6 +191,10 @@ class NewtonSolver(Solver):
                 break
             system.undo_attempt()
         return attempts
+
+    def _has_snapped(self, system: NonlinearSystem, attempt: Attempt) -> bool:
+        """Look for a snap-through, unless the attempt had only rounding errors to remove."""
+        return attempt.whole_move > TOLERANCE * system.x.norm() and system.has_snapped_through()
 
     def _halving_may_help(self, attempts: dict[bool, Attempt]) -> bool:
         is_finite = np.isfinite(attempts[False].norms[:1]).any()

@@ -27,6 +27,7 @@ from dolfinx_cvs.runtime.parallel import summed
 TOLERANCE = 1e-10
 PETSC_TOLERANCE = 1e-8
 NATIVE_FACTOR_UP_TO = 5000  # unknowns, up to which PETSc's own LU factors beat those of MUMPS
+POINTS_ON_WAY = 16  # at which a recovery is checked; a shorter unstable stretch may be missed
 # The residual of a slender structure grows by many decades before it falls.
 FULL_STEPS = {"snes_linesearch_type": "basic", "snes_divergence_tolerance": 1e300}
 
@@ -176,6 +177,26 @@ class NonlinearSystem:
         if failure == "DIVERGED_LINEAR_SOLVE":  # MUMPS does not get over a failed factorisation
             self._solvers.pop(full_steps).destroy()
         return Attempt(failure, self._norms, left, self._first_move, self._distance_moved())
+
+    def has_snapped_through(self) -> bool:
+        """Tell whether the last attempt has jumped past a limit load, to a solution far away.
+
+        The out-of-balance force along the way then rises again before it has fallen to zero.
+        """
+        end, forces = self.x.array.copy(), []
+        move = end - self._origin
+        move[self._kinds[-1]] = 0.0
+        for share in np.linspace(0, 1, POINTS_ON_WAY, endpoint=False):
+            self.x.array[:] = self._origin + share * (end - self._origin)
+            self._latest.computeFunction(self.x, self._residual)
+            with np.errstate(all="ignore"):
+                forces.append(summed(self._comm, move @ self._residual.array_r).item())
+        self._written.restore()
+        self.x.array[:] = end
+        self._latest.computeFunction(self.x, self._residual)
+        way = np.sign(forces[0]) * np.array(forces)
+        unbalanced = np.logical_and.accumulate(way > 0)
+        return bool((np.diff(way[unbalanced]) > 0).any())
 
     def undo_attempt(self) -> None:
         """Put the iterate, and what ``update`` made of it, back to where the last attempt began."""
