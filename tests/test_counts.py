@@ -78,6 +78,34 @@ def test_a_history_before_its_load_starts_has_converged():
     assert "output 0 was the same in every sample" in result.warnings[0]
 
 
+def test_a_count_that_wide_draws_miss_is_searched_for_beside_other_outputs():
+    def f(x):
+        return {"smooth": 5 + 0.1 * x[:, 1], "event": 1.0 * (abs(x[:, 0] - 2) < 0.02)}
+
+    for seed in (11, 12, 13):
+        band = cvs.FunctionModel(f, [stats.norm()] * 2)
+        result = cvs.estimate(band, moments=1, rtol=0.2, seed=seed)["event"]
+        assert result.mean.value > 0
+        assert_within(result.mean, stats.norm.cdf(2.02) - stats.norm.cdf(1.98))
+
+
+def test_an_output_that_varies_by_rounding_alone_is_constant():
+    def f(x):
+        return np.c_[(20 + x[:, 0]) - x[:, 0], x @ [3, 4]]
+
+    resting = cvs.FunctionModel(f, [stats.norm()] * 2)
+    result = cvs.estimate(resting, [], rtol=0.1, atol=[0.5, 0], seed=14)
+    assert result.converged and result.n < 600
+    indices = cvs.sobol_indices(resting, seed=14).first_order.value
+    assert np.isnan(indices[:, 0]).all()
+    assert indices[:, 1] == pytest.approx([0.36, 0.64], abs=0.03)
+
+
+def test_a_moment_that_underflows_is_named():
+    result = cvs.estimate(model(lambda x: 1e-170 * (3 + x)), rtol=0.1, seed=15)
+    assert not result.converged and "underflow" in result.reason
+
+
 def test_a_response_of_zero_has_converged_but_is_warned_of(monkeypatch):
     monkeypatch.setattr(counts, "SEARCH_SECONDS", 0.0)
     zero = model(np.zeros_like)

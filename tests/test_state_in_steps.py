@@ -301,6 +301,18 @@ def test_a_step_of_time_in_the_update_of_a_nonlinear_model_is_warned_of():
     assert "each call changes" in warnings_of(counted)
 
 
+def test_a_history_before_its_load_starts_converges_without_a_search():
+    pieces, parts, _, _ = rod()
+    parts.old.x.array[:] = 0.0
+    for switch, may_jump in ((parts.k * parts.t, True), (parts.t, False)):
+        load = ufl.replace(pieces.L, {parts.source: ufl.conditional(switch > 0.05, parts.k, 0)})
+        model = model_of(pieces, L=load, every_step=True)
+        assert model.may_jump == may_jump
+    result = cvs.estimate(model, [], moments=1, rtol=0.05, seed=10)
+    assert result.converged and result.n < 200 and not result.warnings
+    assert (result.mean.value[:2] == 0).all() and (result.mean.value[2:] > 0).all()
+
+
 def test_views_of_the_history_in_the_forms_follow_it():
     pieces, parts, theta, truth = rod()
     space = fem.functionspace(pieces.u.function_space.mesh, ("Lagrange", 1, (2,)))

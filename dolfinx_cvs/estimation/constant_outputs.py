@@ -1,7 +1,8 @@
 """Telling an output that is constant from the count of an event that has not occurred yet.
 
-No number of plain draws can. But a rare event is common among draws that are several times as
-wide, while a history before its load starts is zero there too.
+No number of plain draws can. But most rare events are common among draws that are several times as
+wide, while a history before its load starts is zero there too. A narrow band is not, so the search
+for an event is cut short only for what also has the shape of such a history.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.special import ndtri
 from dolfinx_cvs._typing import Array
 from dolfinx_cvs.estimation.staged.search import RAREST
 from dolfinx_cvs.inputs.draws import RandomDraws
+from dolfinx_cvs.models.responses import Layout, place_of
 from dolfinx_cvs.runtime.interrupts import SolveAbandoned
 from dolfinx_cvs.sampling.session import Session
 from dolfinx_cvs.sampling.trial_solves import trial_solves
@@ -21,6 +23,15 @@ def wide_draws(dimension: int) -> Array:
     widths = np.linspace(2, -ndtri(RAREST), TIED_DRAWS)
     theta = widths[:, None] * RandomDraws(0, "wide", dimension)(0, TIED_DRAWS)
     return np.vstack([theta, -theta])
+
+
+def before_first_change(constant: Array, layout: Layout) -> Array:
+    """Flag the constant outputs with which a vector begins, if it goes on to vary."""
+    flags = np.zeros_like(constant)
+    for place in [place_of(layout.named, name) for name in layout.named] or [slice(None)]:
+        if not constant[place].all():
+            flags[place] = np.logical_and.accumulate(constant[place])
+    return flags
 
 
 def stays_constant(session: Session, index: int, theta: Array, values: Array) -> Array:

@@ -67,7 +67,11 @@ class Goal:
         """Return the standard errors allowed for moments of these sizes, both in ``units``."""
         if self.rtol is None:
             return DEFAULT_TOLERANCES[: units.shape[1]] * np.maximum(magnitudes, 1.0)
-        return self.atol / units + self.rtol * magnitudes
+        with np.errstate(divide="ignore", over="ignore"):  # a unit may have underflowed
+            return (
+                np.divide(self.atol, units, np.zeros_like(units), where=self.atol > 0)
+                + self.rtol * magnitudes
+            )
 
     def tolerances(self, moments: Moments, margin: float = 0.0) -> Array:
         """Return the standard errors allowed, in standardised units.

@@ -9,16 +9,19 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from dolfinx_cvs._typing import Array, Group
+from dolfinx_cvs.estimation.constant_outputs import before_first_change
 from dolfinx_cvs.estimation.goals import DEFAULT_TOLERANCES, MAX_SOLVES, MIN_COST, Goal
 from dolfinx_cvs.estimation.loop import Decision
 from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.inputs.nets import REPLICATES
+from dolfinx_cvs.models.comparison import ROUNDING
+from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results import counts
 from dolfinx_cvs.statistics.allocation import Problem, allocate, choose_groups, variance_shares
 from dolfinx_cvs.statistics.covariance import RegularisedCovariance
@@ -73,6 +76,7 @@ class NextRound:
         state: Holds the history, and takes the groups that may grow from now on.
         pause: The cost at which a round should end, if it has not been reached.
         constant: The outputs that have stayed the same on wide draws, if those have been solved.
+        layout: That of the response.
     """
 
     goal: Goal
@@ -87,12 +91,15 @@ class NextRound:
     state: RunState
     pause: float = 0.0
     constant: Array | None = None
+    layout: Layout = field(default_factory=Layout)
 
     def decide(self) -> Decision:
         """Return the next step."""
         history, groups, chosen_at = self.state.history, self.state.groups, self.state.chosen_at
         goal, errors = self.goal, self.moments.errors
         left, wanted = goal.budget - self.spent, errors > 0
+        # An output that rests at 20 degrees varies by its rounding errors alone.
+        wanted &= (self.moments.unit > ROUNDING * np.abs(self.moments.origin))[:, None]
         if not wanted.any():
             unsure = goal.spends_budget or self.ensemble.size(0) < counts.CONSTANT_AFTER
             if unsure and (more := self._more_of_the_pilot(left)):
@@ -149,10 +156,11 @@ class NextRound:
             return None
         patient = goal.budget < np.inf or counts.worth_searching(size, self.seconds)
         more = self._more_of_the_pilot(left) if patient else {}
-        # A response of nothing but counts is searched all the same: an event may lie near the mean.
-        is_over = not (more and counts.eventless(self.ensemble, moments).any())
-        if is_over and self.constant is not None and self.constant[waiting].all():
-            return None
+        if self.constant is not None and self.constant[waiting].all():
+            is_history = before_first_change(self.constant, self.layout)[waiting].all()
+            # A response of nothing but counts is searched all the same.
+            if not more or (is_history and not counts.eventless(self.ensemble, moments).any()):
+                return None
         reason = counts.no_event(size, "atol if that is small enough, or a budget")
         return Decision(more, self.spent, None if more else reason, awaits_event=True)
 

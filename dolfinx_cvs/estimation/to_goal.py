@@ -13,6 +13,7 @@ from dolfinx_cvs.estimation.method import Method
 from dolfinx_cvs.estimation.moment_planner import unfinished_sizes
 from dolfinx_cvs.estimation.next_round import NextRound
 from dolfinx_cvs.inputs.designs import REPLICATED_PILOT
+from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.sampling import costs
 from dolfinx_cvs.sampling.session import Session
 
@@ -72,6 +73,7 @@ class ToGoal(ControlVariates):
             state,
             LAST_FIT * self.budget if self._saves_for_a_fit else 0.0,
             self.constant,
+            self.sampler.layout or Layout(),
         ).decide()
 
     def spent(self) -> float:

@@ -149,6 +149,12 @@ def signature_of(source: Any) -> str:
     return str((ufl.inner(source, source) * ufl.dx(domains[0])).signature())
 
 
+def switches_of(sources: Iterable[Any]) -> list[Any]:
+    """Return the Functions and Constants that decide which branch a form or expression takes."""
+    kinds = ufl.classes.Condition, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs
+    return inputs_of(n for source in sources for kind in kinds for n in extract_type(source, kind))
+
+
 def has_branches(sources: Iterable[Any]) -> bool:
     """Tell whether any form or expression can be constant for some arguments and not for others."""
     kinds = ufl.classes.Conditional, ufl.classes.MinValue, ufl.classes.MaxValue, ufl.classes.Abs

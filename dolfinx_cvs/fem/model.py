@@ -27,7 +27,7 @@ from dolfinx_cvs.fem.coefficients import (
     values_of,
 )
 from dolfinx_cvs.fem.derivatives import FormDerivatives
-from dolfinx_cvs.fem.forms import has_branches, inputs_of, signature_of
+from dolfinx_cvs.fem.forms import inputs_of, signature_of, switches_of
 from dolfinx_cvs.fem.outputs.collection import Outputs
 from dolfinx_cvs.fem.solvers.interface import Context, Solver
 from dolfinx_cvs.fem.update_checks import REMEDY, UpdateFindings, check_update
@@ -93,7 +93,10 @@ class FiniteElementModel(BoundModel, Differentiable):
         self._unused = self._check_parameters()
         self._geometry = Snapshot([(solver.geometry, slice(None))])
         self._selected = {}
-        self.may_jump = stepping.has_update or has_branches(self._sources())
+        # A load that is switched on at a given time is so in every sample.
+        same_in_all = [*self._held_fixed(), stepping.load]
+        switches = switches_of(self._sources())
+        self.may_jump = stepping.has_update or not all(is_among(c, same_in_all) for c in switches)
         self._check_outputs()
 
     def __getitem__(self, name: str) -> Self:

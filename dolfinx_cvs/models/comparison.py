@@ -55,6 +55,11 @@ def is_noise(expected: Array, first: Array, again: Array) -> bool:
     return bool((np.abs(expected - first) <= slack).all())
 
 
+def varies(responses: Array) -> Array:
+    """Tell which outputs differ from draw to draw by more than their rounding errors."""
+    return np.asarray(np.ptp(responses, axis=0) > ROUNDING * np.abs(responses).max(axis=0))
+
+
 def has_ties(responses: Array) -> Array:
     """Tell which outputs repeat their values, as counts do: a few draws say little about those."""
     repeats = (np.diff(np.sort(responses, axis=0), axis=0) == 0).sum(axis=0)

@@ -29,9 +29,7 @@ def without_mesh(nodes: NodesByName) -> NodesByName:
 
 class _LostNodes:
     def to_function(self, values: Array, name: str) -> Any:
-        raise ValueError(
-            "a pickled result has no mesh: call function(statistic, space) with the space"
-        )
+        raise ValueError("a pickled result has no mesh: give function() the space, as space=V")
 
 
 @dataclass(frozen=True)

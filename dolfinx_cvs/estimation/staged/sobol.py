@@ -23,6 +23,7 @@ from dolfinx_cvs.estimation.staged.start import run_stages
 from dolfinx_cvs.inputs.mixture import Mixture
 from dolfinx_cvs.inputs.nets import REPLICATES, ScrambledSobol
 from dolfinx_cvs.inputs.widening import Widening
+from dolfinx_cvs.models.comparison import varies
 from dolfinx_cvs.models.model import Model
 from dolfinx_cvs.models.responses import Layout
 from dolfinx_cvs.results.estimate import Estimate
@@ -173,7 +174,7 @@ class Indices(Quantity[SobolIndices]):
         misfit = np.maximum(own, integrals["misfit"]) * self.block / size
         value, from_solves, from_integration = sensitivity.indices(integrated, by_replicate, misfit)
         from_solves *= 1 + (SKEWED_BLOCKS * self.block / size) ** 2
-        is_constant = ~(np.ptp(values, axis=0).astype(bool) | integrals["varies"])
+        is_constant = ~(varies(values) | integrals["varies"])
         value[:, is_constant] = from_solves[:, is_constant] = np.nan
         variance = from_solves + from_integration
         allowed = np.full(value.shape, DEFAULT_TOLERANCE if goal.rtol is None else goal.atol[0])
@@ -209,8 +210,12 @@ class _IndexStage(Stage):
         solves, predicted = setting.solves, setting.cheap.left_out
         missed = 0 * solves.values if predicted is None else (solves.values - predicted) / units
         misfit = solves.stakes @ np.minimum(np.abs(missed), 1e30) ** 4 / len(missed)
-        varies = np.ptp(solves.values, axis=0) > 0
-        self.integrals = {"units": units, "misfit": misfit, "varies": varies, **counts}
+        self.integrals = {
+            "units": units,
+            "misfit": misfit,
+            "varies": varies(solves.values),
+            **counts,
+        }
 
     def integrate(self, count: int) -> None:
         quantity, integrals = self._quantity, self.integrals
