@@ -16,6 +16,9 @@ from dolfinx_cvs.runtime.parallel import private_comm, summed
 CELLS_AT_ONCE = 2**15  # keeps the Jacobians of a rule to some tens of megabytes
 POINTS_PER_BOX = 16  # of the fine rule, so that the boxes' weights are right to a few percent
 MAX_POINTS_PER_AXIS = 24  # of a rule in one cell
+# No lattice shares this direction, so no two points of a mesh tie along it. It orders the nodes of
+# a field, and so is part of the stored format.
+SORTING_DIRECTION = np.array([1.0, np.pi / 97, np.e / 9973])
 
 
 def mesh_comm(mesh: Any) -> Any:

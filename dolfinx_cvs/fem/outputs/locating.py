@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import geometry
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.meshes import cell_counts, mesh_comm
+from dolfinx_cvs.fem.meshes import SORTING_DIRECTION, cell_counts, mesh_comm
 
 # Distances from a cell, in units of its size. The second lets a point on the boundary be written
 # with a few digits.
@@ -54,9 +54,9 @@ def _cell_order(mesh: Any) -> Array:
     """Return a number for each cell that does not depend on the partition."""
     try:
         return np.asarray(mesh.topology.original_cell_index, dtype=float)
-    except RuntimeError:  # a submesh has no input; along this direction no two midpoints tie
+    except RuntimeError:  # a submesh has no input
         midpoints = mesh.geometry.x[mesh.geometry.dofmaps[0]].mean(axis=1)
-        return np.asarray(midpoints @ np.array([1.0, np.pi / 97, np.e / 9973]))
+        return np.asarray(midpoints @ SORTING_DIRECTION)
 
 
 def reference_coordinates(mesh: Any, points: Array, cells: Array) -> Array:

@@ -5,7 +5,7 @@ import ufl
 from dolfinx import fem
 
 from dolfinx_cvs._typing import Array
-from dolfinx_cvs.fem.meshes import cell_counts, mesh_comm, quadrature
+from dolfinx_cvs.fem.meshes import SORTING_DIRECTION, cell_counts, mesh_comm, quadrature
 from dolfinx_cvs.runtime.parallel import summed
 
 # A discontinuous space's nodes are moved this share of the way to the middle of their cell, so
@@ -47,8 +47,7 @@ class Nodes:
             )
         shares = mesh_comm(mesh).allgather(x[:owned])
         points = np.concatenate(shares)
-        # Along a direction that no lattice shares, no two nodes tie.
-        along = (points - points.min(axis=0)) @ np.array([1.0, np.pi / 97, np.e / 9973])
+        along = (points - points.min(axis=0)) @ SORTING_DIRECTION
         order = np.argsort(along, kind="stable")
         start = sum(map(len, shares[: mesh_comm(mesh).rank]))
         self.points = points[order]
